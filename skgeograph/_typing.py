@@ -1,0 +1,13 @@
+"""Type names that the whole package shares."""
+
+from typing import Any, TypeAlias
+
+import numpy.typing as npt
+
+Array: TypeAlias = npt.NDArray[Any]
+
+# A dense array or a scipy.sparse.csr_array with one point a row. SciPy ships no type stubs.
+Points: TypeAlias = Any
+
+# A scipy.sparse.csr_array.
+Sparse: TypeAlias = Any

@@ -1,0 +1,1 @@
+"""Multiply by, sparsify and solve a complete kernel graph without forming it."""

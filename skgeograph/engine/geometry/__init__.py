@@ -1,0 +1,1 @@
+"""Trees, neighbours, projections and cells: geometry that knows no graph."""

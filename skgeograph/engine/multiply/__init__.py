@@ -1,0 +1,1 @@
+"""Products with a kernel matrix, one file a method."""

@@ -1,0 +1,1 @@
+"""The estimators, one a file, beside what they share."""
