@@ -1,4 +1,4 @@
-"""exp and log for compiled loops, in float32 and float64.
+"""exp, log and the inverse square root for compiled loops, in float32 and float64.
 
 A call to the C library's versions stops a loop from vectorising. These are branch-free
 polynomials, right to a few units in the last place. They rely on the order of their
@@ -60,6 +60,11 @@ def log(x: Any) -> Any:
     return np.log(x)
 
 
+def inverse_root(x: Any) -> Any:
+    """1 / sqrt(x) for x >= 0; infinite below the smallest normal number."""
+    return 1 / np.sqrt(x)
+
+
 def _exp_series(degree: int) -> list[float]:
     """Coefficients for e ** r on |r| <= ln(2) / 2: the Taylor series, economised."""
     taylor = Polynomial([1 / math.factorial(k) for k in range(degree + 6)])
@@ -106,3 +111,24 @@ def _log(x: Any) -> Callable[[Any], Any]:
         return value if x > 0 else minus_infinity
 
     return implementation
+
+
+@overload(inverse_root, jit_options=_OPTIONS)
+def _inverse_root(x: Any) -> Callable[[Any], Any]:
+    def by_division(x: Any) -> Any:
+        return np.float32(1) / np.sqrt(x)
+
+    # Halving the bits halves the exponent, which gives a guess within 3.5 %. Each correction is
+    # the series of (1 - miss) ** -0.5, and raises the error to its fourth power.
+    guess, series = 0x5FE6EB50C7B537A9, (1 / 2, 3 / 8, 5 / 16)
+    tiny = float(np.finfo(np.float64).tiny)
+
+    def by_correction(x: Any) -> Any:
+        y = _from_bits(guess - (_bits(x) >> 1), x)
+        miss = 1.0 - x * y * y
+        y += y * miss * _horner(miss, series)
+        miss = 1.0 - x * y * y
+        y += y * miss * _horner(miss, series)
+        return np.inf if x < tiny else (0.0 if x == np.inf else y)
+
+    return by_division if x == types.float32 else by_correction

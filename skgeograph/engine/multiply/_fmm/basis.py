@@ -3,8 +3,9 @@
 from itertools import permutations
 
 import numpy as np
+import scipy.sparse as sp
 
-from ...._typing import Array
+from ...._typing import Array, Sparse
 from . import chebyshev
 
 
@@ -16,21 +17,33 @@ class Basis:
     """
 
     def __init__(self, needed: Array) -> None:
-        d, self.n_degrees = needed.shape[1], int(needed.max()) + 1
+        d, self.n_degrees = needed.shape[1], max(int(needed.max()) + 1, 2)
         used = np.zeros((self.n_degrees,) * d, bool)
         for axes in permutations(range(d)):
             used[tuple(needed.T[list(axes)])] = True
         for axis in range(d):
             used = np.flip(np.logical_or.accumulate(np.flip(used, axis), axis), axis)
-        self.degrees = np.argwhere(used)
-        self._place = used.cumsum().reshape(used.shape) - 1
-        lengths = used.reshape((1,) * (3 - d) + used.shape).sum(axis=2)
-        self.pencils = np.column_stack([np.argwhere(lengths), lengths[lengths > 0]])
+        degrees = np.argwhere(used)
+        # Most translations use low degrees only, and find them side by side in memory.
+        self.degrees = degrees[np.argsort(degrees.sum(axis=1), kind="stable")]
+        self._place = np.zeros(used.shape, np.int64)
+        self._place[tuple(self.degrees.T)] = np.arange(len(degrees))
+        padded = np.pad(self.degrees, [(0, 0), (3 - d, 0)])
+        keys, pencil = np.unique(padded[:, 0] * self.n_degrees + padded[:, 1], return_inverse=True)
+        self.pencils = np.column_stack(np.divmod(keys, self.n_degrees))
+        self.cells = (pencil * self.n_degrees + padded[:, 2]).astype(np.uint32)
         self.signs = reflection_signs(self.degrees)
-        restriction = chebyshev.restriction(max(self.n_degrees, 2))
-        self.to_child = np.ones((len(self), len(self)))
-        for degrees in self.degrees.T:
-            self.to_child *= restriction[degrees][:, degrees]
+        self.to_parent = [self._shift(axis) for axis in range(d)]
+        self.to_child = [matrix.T for matrix in reversed(self.to_parent)]
+
+    def _shift(self, axis: int) -> Sparse:
+        """One axis's share in moving moments from the child above the centre to its parent."""
+        own = self.degrees[:, axis]
+        row, lower = np.nonzero(np.arange(self.n_degrees) <= own[:, None])
+        degrees = self.degrees[row]
+        degrees[:, axis] = lower
+        values = chebyshev.restriction(self.n_degrees)[own[row], lower]
+        return sp.csr_array((values, (row, self._place[tuple(degrees.T)])), (len(self), len(self)))
 
     def __len__(self) -> int:
         return len(self.degrees)

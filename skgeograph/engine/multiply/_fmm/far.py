@@ -21,6 +21,8 @@ from .pairs import Interactions, translation_work
 TASK_WORK = 8_000_000
 # Moments gathered for one matrix product: they stay in the second-level cache.
 GATHERED_AT_ONCE = 16_384
+# The same for moments that move between levels, with enough to repay NumPy's overhead.
+MOVED_AT_ONCE = 50_000
 
 
 class Side(NamedTuple):
@@ -97,10 +99,14 @@ class FarField:
         return locals_
 
     def _exchange(self, side: Side, expansions: Array, vectors: Array, upward: bool) -> None:
+        basis = self.basis
+
         def exchange(runs: Array) -> None:
-            table = np.zeros((3, self.basis.n_degrees + 2, loops.CHUNK))
-            boxes = self.centers, self.widths, self.basis.pencils
-            loops.exchange(runs, side.points, *boxes, expansions, vectors, upward, table)
+            dense = np.zeros((len(basis.pencils), basis.n_degrees))
+            table = np.empty((3, basis.n_degrees * loops.CHUNK))
+            across = np.empty(len(basis.pencils) * loops.CHUNK)
+            tables = side.points, self.centers, self.widths, basis.pencils, basis.cells
+            loops.exchange(runs, *tables, expansions, vectors, upward, table, across, dense)
 
         run_all(exchange, side.tasks, self.n_threads)
 
@@ -108,15 +114,17 @@ class FarField:
         self, expansions: Array, generation: list[Array], anchors: Array | None, upward: bool
     ) -> None:
         """Move expansions between one level's boxes and their parents."""
-        matrix = self.basis.to_child.T if upward else self.basis.to_child
+        stages = self.basis.to_parent if upward else self.basis.to_child
 
         def move(children: Array) -> None:
             parents = self.parents[children]
             origin, destination = (children, parents) if upward else (parents, children)
             signs = self.basis.signs[self.reflections[children], None]
             moved = expansions[origin] * signs
-            moved = (moved.reshape(-1, len(matrix)) @ matrix).reshape(moved.shape)
-            moved *= signs
+            columns = moved.reshape(-1, len(self.basis)).T
+            for stage in stages:
+                columns = stage @ columns
+            np.multiply(columns.T.reshape(moved.shape), signs, out=moved)
             if anchors is not None:
                 moved[:, 1:] += (anchors[origin] - anchors[destination])[..., None] * moved[:, :1]
             # Siblings share a parent, so they take turns.
@@ -150,7 +158,7 @@ class FarField:
             widths.append(np.full(kept.sum(), level.width))
             linked = kept & (parent >= 0)
             if linked.any():
-                work = np.full(linked.sum(), translation_work(len(self.basis), len(self.basis) / 2))
+                work = np.full(linked.sum(), len(self.basis) * TASK_WORK // MOVED_AT_ONCE)
                 starts = _task_starts(parent[linked], work)
                 self.generations.append(np.split(above[linked], starts))
         self.parents, self.centers, self.widths = map(np.concatenate, (parents, centers, widths))

@@ -9,8 +9,8 @@ import numpy as np
 from ...._jit import jit_fast
 from ...._typing import Array
 
-# Points are taken this many at a time: a fixed count, so that the loops over them unroll.
-CHUNK = 32
+# Points go through a matrix product this many at a time, padded to whole vector registers.
+CHUNK, REGISTER = 64, 8
 
 
 @jit_fast
@@ -20,63 +20,64 @@ def exchange(
     centers: Array,
     widths: Array,
     pencils: Array,
+    cells: Array,
     expansions: Array,
     vectors: Array,
     upward: bool,
     table: Array,
+    across: Array,
+    dense: Array,
 ) -> None:
     """Add `vectors` to their boxes' moments if `upward`, else the boxes' locals to `vectors`.
 
-    `runs` has rows of (first point, end, box). The polynomials come in `pencils`, rows of
-    (degree on the first axis, degree on the second, number of degrees on the third); missing axes
-    come first. `table` is zero, of shape (3, degrees + 2, CHUNK).
+    `runs` has rows of (first point, end, box). A polynomial is the product of a pencil, given by
+    its degrees on the first two of three axes, and a degree on the last; missing axes come first.
+    `cells` places each in `dense`, of shape (pencils, degrees). `table` has three rows, and
+    `across` one, with CHUNK entries for each degree and for each pencil.
     """
-    d, n_degrees = points.shape[1], table.shape[1] - 2
-    values, line = np.empty(CHUNK), np.empty(CHUNK)
-    for axis in range(3):
-        for p in range(CHUNK):
-            table[axis, 0, p] = 1.0
+    d, (n_pencils, n_degrees) = points.shape[1], dense.shape
+    flat = dense.reshape(dense.size)
     for run in range(len(runs)):
         box = runs[run, 2]
         for first in range(runs[run, 0], runs[run, 1], CHUNK):
             count = min(CHUNK, runs[run, 1] - first)
+            n = (count + REGISTER - 1) // REGISTER * REGISTER
+            for row in range(3):
+                for p in range(2 * n):
+                    table[row, p] = 1.0
             for axis in range(d):
-                row, center, scale = np.uint64(3 - d + axis), centers[box, axis], 2 / widths[box]
+                row, center, scale = 3 - d + axis, centers[box, axis], 2 / widths[box]
                 for p in range(count):
-                    table[row, 1, p] = (points[first + p, axis] - center) * scale
-                for k in range(n_degrees):
-                    for p in range(CHUNK):
-                        line[p] = 2 * table[row, 1, p] * table[row, k + 1, p] - table[row, k, p]
-                    for p in range(CHUNK):
-                        table[row, k + 2, p] = line[p]
+                    table[row, np.uint64(n + p)] = (points[first + p, axis] - center) * scale
+                for k in range(2, n_degrees):
+                    for p in range(n):
+                        step = 2 * table[row, np.uint64(n + p)]
+                        step *= table[row, np.uint64((k - 1) * n + p)]
+                        step -= table[row, np.uint64((k - 2) * n + p)]
+                        table[row, np.uint64(k * n + p)] = step
+            along = table[2, : n_degrees * n].reshape((n_degrees, n))
+            wide = across[: n_pencils * n].reshape((n_pencils, n))
             for c in range(len(vectors)):
-                for p in range(CHUNK):
-                    values[p] = vectors[c, np.uint64(first + p)] if upward and p < count else 0.0
-                place = 0
-                for pencil in range(len(pencils)):
-                    i, j = np.uint64(pencils[pencil, 0]), np.uint64(pencils[pencil, 1])
-                    length = pencils[pencil, 2]
-                    if upward:
-                        for p in range(CHUNK):
-                            line[p] = values[p] * table[0, i, p] * table[1, j, p]
-                        for k in range(length):
-                            total = 0.0
-                            for p in range(CHUNK):
-                                total += line[p] * table[2, k, p]
-                            expansions[box, c, np.uint64(place + k)] += total
-                    else:
-                        for p in range(CHUNK):
-                            line[p] = 0.0
-                        for k in range(length):
-                            weight = expansions[box, c, np.uint64(place + k)]
-                            for p in range(CHUNK):
-                                line[p] += weight * table[2, k, p]
-                        for p in range(CHUNK):
-                            values[p] += line[p] * table[0, i, p] * table[1, j, p]
-                    place += length
-                if not upward:
-                    for p in range(count):
-                        vectors[c, np.uint64(first + p)] += values[p]
+                if upward:
+                    for pencil in range(n_pencils):
+                        i, j = pencils[pencil, 0] * n, pencils[pencil, 1] * n
+                        for p in range(count):
+                            weight = table[0, np.uint64(i + p)] * table[1, np.uint64(j + p)]
+                            wide[pencil, p] = weight * vectors[c, np.uint64(first + p)]
+                        for p in range(count, n):
+                            wide[pencil, np.uint64(p)] = 0.0
+                    np.dot(wide, along.T, dense)
+                    for t in range(len(cells)):
+                        expansions[box, c, t] += flat[cells[t]]
+                else:
+                    for t in range(len(cells)):
+                        flat[cells[t]] = expansions[box, c, t]
+                    np.dot(dense, along, wide)
+                    for pencil in range(n_pencils):
+                        i, j = pencils[pencil, 0] * n, pencils[pencil, 1] * n
+                        for p in range(count):
+                            weight = table[0, np.uint64(i + p)] * table[1, np.uint64(j + p)]
+                            vectors[c, np.uint64(first + p)] += weight * wide[pencil, p]
 
 
 @jit_fast
