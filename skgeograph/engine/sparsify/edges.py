@@ -1,0 +1,77 @@
+"""A random sample of a graph's edges, and what every method of drawing one provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._typing import Array, Sparse
+from .cloud import Cloud
+
+
+class Edges(NamedTuple):
+    """Edges (i, j), each in one direction and perhaps repeated.
+
+    `weight` is the true weight over `chance`, the expected number of times that the edge is
+    listed. `leverage` is `weight` over the weight of the lightest cut known to part i from j,
+    which estimates weight times effective resistance.
+    """
+
+    i: Array
+    j: Array
+    weight: Array
+    chance: Array
+    leverage: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.i)
+
+    @staticmethod
+    def join(parts: Sequence["Edges"]) -> "Edges":
+        return parts[0] if len(parts) == 1 else Edges(*map(np.concatenate, zip(*parts)))
+
+    def take(self, which: Array) -> "Edges":
+        """The edges at the indices `which`."""
+        return Edges(*(column.take(which) for column in self))
+
+    def thinned(self, chances: Array, rng: np.random.Generator) -> "Edges":
+        """Keep each edge with its chance, and raise its weight to make up for the others."""
+        kept = np.flatnonzero(rng.random(self.size) < chances)
+        edges, chances = self.take(kept), np.minimum(chances[kept], 1)
+        weight, leverage = edges.weight / chances, edges.leverage / chances
+        return Edges(edges.i, edges.j, weight, edges.chance * chances, leverage)
+
+    def graph(self, n: int) -> Sparse:
+        """The symmetric adjacency matrix."""
+        ends = np.minimum(self.i, self.j), np.maximum(self.i, self.j)
+        upper = sp.csr_array((self.weight, ends), shape=(n, n))
+        return upper + upper.T
+
+
+class Sampler(ABC):
+    """One method, set up to draw about `density` edges out of each group of points."""
+
+    def __init__(self, cloud: Cloud, density: float, rng: np.random.Generator) -> None:
+        self.cloud = cloud
+        self.density = density
+
+    @staticmethod
+    @abstractmethod
+    def obstacle(cloud: Cloud) -> str | None:
+        """Why the method cannot serve, and which would; or None if it can."""
+
+    @abstractmethod
+    def draw(self, labels: Array, wanted: Array, rng: np.random.Generator) -> tuple[Edges, Array]:
+        """Sample the edges that leave the wanted groups, in proportion to weight within each.
+
+        `labels` numbers each point's group from 0, and `wanted` is a mask over groups. Also
+        returns an estimate of the weight that leaves each group: 0 for the unwanted ones.
+        """
+
+
+def task_seeds(rng: np.random.Generator, count: int) -> list[int]:
+    """A seed for each task, so that no result depends on which thread runs it."""
+    return rng.integers(1 << 62, size=count).tolist()

@@ -1,0 +1,119 @@
+"""A sample of edges that covers weak cuts as well as single points.
+
+Sampling by degree misses the cut around a cluster that is lighter than the degrees inside it. So
+groups are merged along their heaviest edges, as in Boruvka's algorithm, and the edges out of each
+such group are drawn afresh. There are at most log2(n) rounds and 2n groups.
+"""
+
+import numpy as np
+
+from ..._jit import jit
+from ..._threads import slices
+from ..._typing import Array
+from .edges import Edges, Sampler
+
+# A group is drawn again if its cut is below this share of the scale at which it was last drawn.
+# At the limit, the earlier draws put about `density` edges across the cut.
+_WEAK = 0.5
+_EDGES_PER_CALL = 1 << 23
+
+
+def oversample(sampler: Sampler, rng: np.random.Generator) -> tuple[Edges, Array]:
+    """Edges whose expected Laplacian is the graph's, and an estimate of each point's degree."""
+    n = sampler.cloud.n_points
+    labels = np.arange(n, dtype=np.int32)
+    edges, degrees = sampler.draw(labels, np.ones(n, bool), rng)
+    sample = _Sample(edges)
+    # The lightest cut around each point that has been drawn, and whether one was empty.
+    scales, closed = np.where(degrees > 0, degrees, np.inf), degrees == 0
+    n_groups, targets = n, sample.survey(labels, n)[1]
+    while True:
+        merged, count = _merge(targets)
+        if count in (1, n_groups):
+            return sample.edges(), degrees
+        labels, n_groups = merged[labels], count
+        cuts, targets = sample.survey(labels, n_groups)
+        weak = np.zeros(n_groups, bool)
+        weak[labels[(cuts[labels] < _WEAK * scales) & ~closed]] = True
+        if weak.any():
+            edges, cuts = sampler.draw(labels, weak, rng)
+            finer = np.where(cuts > 0, cuts, np.inf)[labels]
+            sample.replace(edges, finer, scales)
+            closed |= (weak & (cuts == 0))[labels]
+            scales = np.minimum(scales, finer)
+            targets = sample.survey(labels, n_groups)[1]
+
+
+class _Sample:
+    """Batches of edges, each with the indices of those that still join two groups."""
+
+    def __init__(self, edges: Edges) -> None:
+        self.batches: list[Edges] = []
+        self.crossing: list[Array] = []
+        self._add(edges)
+
+    def _add(self, edges: Edges) -> None:
+        for part in slices(max(edges.size, 1), _EDGES_PER_CALL):
+            self.batches.append(Edges(*(column[part] for column in edges)))
+            self.crossing.append(np.arange(self.batches[-1].size, dtype=np.int32))
+
+    def survey(self, labels: Array, n_groups: int) -> tuple[Array, Array]:
+        """Each group's sampled cut, and the group at the end of its heaviest edge (or itself)."""
+        cuts, heaviest = np.zeros((2, n_groups))
+        targets = np.arange(n_groups, dtype=np.int32)
+        for k, (batch, crossing) in enumerate(zip(self.batches, self.crossing)):
+            self.crossing[k] = crossing[: _survey(batch, crossing, labels, cuts, heaviest, targets)]
+        return cuts, targets
+
+    def replace(self, edges: Edges, new_scales: Array, old_scales: Array) -> None:
+        """Leave each pair to the draw that gave it the better chance: that of the lighter cut."""
+        self._add(edges)
+        first_new = len(self.batches) - len(slices(max(edges.size, 1), _EDGES_PER_CALL))
+        for k, (batch, crossing) in enumerate(zip(self.batches, self.crossing)):
+            _drop(batch, crossing, new_scales, old_scales, k < first_new)
+
+    def edges(self) -> Edges:
+        return Edges.join([batch.take(np.flatnonzero(batch.weight)) for batch in self.batches])
+
+
+@jit
+def _survey(
+    edges: Edges, crossing: Array, labels: Array, cuts: Array, heaviest: Array, targets: Array
+) -> int:
+    count = 0
+    for e in crossing:
+        a, b, weight = labels[edges.i[e]], labels[edges.j[e]], edges.weight[e]
+        if a == b or weight == 0:
+            continue
+        crossing[count] = e
+        count += 1
+        cuts[a] += weight
+        cuts[b] += weight
+        # True weights, because a lucky draw across a weak cut looks as heavy as any other.
+        weight *= edges.chance[e]
+        if weight > heaviest[a]:
+            heaviest[a], targets[a] = weight, b
+        if weight > heaviest[b]:
+            heaviest[b], targets[b] = weight, a
+    return count
+
+
+@jit
+def _drop(edges: Edges, crossing: Array, new: Array, old: Array, where_finer: bool) -> None:
+    for e in crossing:
+        i, j = edges.i[e], edges.j[e]
+        if (min(new[i], new[j]) < min(old[i], old[j])) == where_finer:
+            edges.weight[e] = 0
+
+
+def _merge(targets: Array) -> tuple[Array, int]:
+    """Number the components of the graph in which each group points to its target."""
+    own = np.arange(len(targets), dtype=np.int32)
+    # Ties go to the first edge at both ends, so the only cycles are mutual pairs.
+    roots = np.where((targets[targets] == own) & (own < targets), own, targets)
+    for _ in range(len(targets).bit_length()):
+        previous, roots = roots, roots[roots]
+        if np.array_equal(previous, roots):
+            break
+    numbers = np.cumsum(roots == own, dtype=np.int32)
+    return numbers[roots] - 1, int(numbers[-1])

@@ -1,0 +1,182 @@
+"""From a method's sample to a sparsifier: oversample, resample, rebalance, check, and try again.
+
+The constants of the published bounds are too large to run, so the number of edges starts from
+what is usually enough, and a measurement of the error decides whether it was.
+"""
+
+import math
+import warnings
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.exceptions import ConvergenceWarning
+
+from ..._memory import memory_limit, require_memory
+from ..._typing import Sparse
+from .cloud import Cloud
+from .edges import Edges, Sampler
+from .error import LOOSE_TOL, Pencil, Truth, checked_graph
+from .inner_product import InnerProductSampler
+from .jl import ProjectionSampler
+from .neighbors import NeighborSampler
+from .oversample import oversample
+from .rebalance import rebalance
+from .resistance import resample, with_resistances
+from .wspd import WspdSampler
+
+METHODS: dict[str, type[Sampler]] = {
+    "wspd": WspdSampler,
+    "jl": ProjectionSampler,
+    "neighbors": NeighborSampler,
+    "inner_product": InnerProductSampler,
+}
+
+# Up to this many features, boxes are cheaper than a neighbour search.
+_BOX_FEATURES = 4
+# Edges a point in a sketch.
+_SKETCH_DENSITY = 14.0
+# A rebalanced sample of k edges a point has an error near this over sqrt(k); a random regular
+# graph has sqrt(2 / k).
+_ERROR_CONSTANT = 1.5
+# The shares of eps that an attempt aims at and that its measured error, a lower bound, may reach.
+_AIM = 0.8
+_ACCEPT = 0.95
+# A second sample has errors of its own, which the measurement includes.
+_AIM_UNCHECKED = 0.65
+_OVERSAMPLING = 2.0
+_ATTEMPTS = 5
+# The relative standard error of a method's degrees is about this over its density.
+_DEGREE_NOISE = 1.5
+_TRUE_DEGREE_NOISE = 0.005
+# Peak bytes for each edge of the oversample, with its copies and the graphs made from it.
+_EDGE_BYTES = 130
+
+
+def preferred_method(cloud: Cloud) -> str:
+    """The method that serves this kernel and dimension best."""
+    if cloud.kernel.facts.argument != "distance":
+        return "inner_product"
+    return "wspd" if cloud.X.shape[1] <= _BOX_FEATURES else "neighbors"
+
+
+def sketch(cloud: Cloud, method: str, rng: np.random.Generator) -> Sparse:
+    """A cheap sparsifier to precondition with: within a constant factor as a rule, and unchecked."""
+    sampler, n = _suitable(cloud, method), cloud.n_points
+    if n - 1 <= 2 * _SKETCH_DENSITY:
+        return _complete_graph(cloud)
+    return _calibrated_sample(sampler(cloud, _SKETCH_DENSITY, rng), rng)
+
+
+def sparsify(
+    cloud: Cloud, eps: float, method: str, rng: np.random.Generator, truth: Truth | None
+) -> Sparse:
+    """A graph H with (1 - eps) L <= L_H <= (1 + eps) L, and at most n ln n / eps^2 edges.
+
+    H is checked against `truth`, or without it against a second, independent sample.
+    """
+    sampler, n = _suitable(cloud, method), cloud.n_points
+    if not 0 < eps < 1:
+        raise ValueError(f"eps={eps!r} must lie strictly between 0 and 1.")
+    budget, all_pairs = math.log(n) / eps / eps, (n - 1) / 2
+    aim = eps * (_AIM_UNCHECKED if truth is None else _AIM)
+    kept = min(_ERROR_CONSTANT**2 / aim / aim, budget)
+    drawn = _OVERSAMPLING * kept
+    require_memory(
+        n * _EDGE_BYTES * (all_pairs if budget >= all_pairs else drawn),
+        f"A sparsifier of {n:,} points with eps={eps:g}",
+        "Raise eps: the number of edges falls with its square.",
+    )
+    if budget >= all_pairs:
+        return _complete_graph(cloud)
+    best, least = None, math.inf
+    for _ in range(_ATTEMPTS):
+        H, error = _attempt(sampler(cloud, drawn, rng), kept, budget, _ACCEPT * eps, truth, rng)
+        if error <= _ACCEPT * eps:
+            return H
+        if best is None or error < least:
+            best, least = H, error
+        # The oversample grows faster, because its own error may be what missed.
+        growth = min((error / aim) ** 2, 2.0)
+        kept, drawn = min(kept * growth, budget), min(drawn * growth * 1.5, 4 * n)
+        if n * _EDGE_BYTES * drawn > memory_limit():
+            break
+    warnings.warn(
+        f"The sparsifier may miss eps={eps:g}: method={method!r} left a measured error of "
+        f"{least:.3g} or more. Raise eps, or use a wider kernel or another method.",
+        ConvergenceWarning,
+        stacklevel=3,
+    )
+    return best
+
+
+def spectral_error(cloud: Cloud, H: Sparse, truth: Truth | None, rng: np.random.Generator) -> float:
+    """The least eps with (1 - eps) L <= L_H <= (1 + eps) L.
+
+    It is 1 if H parts a component, and huge if H joins two. Without `truth`, L is that of a
+    sample several times denser than H, whose own error adds a little.
+    """
+    n = cloud.n_points
+    H = checked_graph(H, n)
+    if n == 1:
+        return 0.0
+    if truth is not None:
+        return Pencil(H, truth(LOOSE_TOL).degrees, rng).against_truth(truth)
+    density = 4 * max(H.nnz / 2 / n, _SKETCH_DENSITY)
+    what = f"Measuring the error of H, with {H.nnz // 2:,} edges,"
+    require_memory(n * density * _EDGE_BYTES, what, "Use a sparser H.")
+    if n - 1 <= 2 * density:
+        other = _complete_graph(cloud)
+    else:
+        other = _calibrated_sample(METHODS[preferred_method(cloud)](cloud, density, rng), rng)
+    return Pencil(H, other.sum(axis=1), rng).against_sample(other)
+
+
+def _suitable(cloud: Cloud, method: str) -> type[Sampler]:
+    if method not in METHODS:
+        raise ValueError(f"method={method!r} is not a sparsifier. Use one of {sorted(METHODS)}.")
+    obstacle = METHODS[method].obstacle(cloud)
+    if obstacle is not None:
+        raise ValueError(f"method={method!r} cannot sparsify this graph: {obstacle}")
+    return METHODS[method]
+
+
+def _complete_graph(cloud: Cloud) -> Sparse:
+    n = cloud.n_points
+    if n == 1:
+        return sp.csr_array((1, 1))
+    i, j = (ends.astype(np.int32) for ends in np.triu_indices(n, 1))
+    ones = np.ones(len(i))
+    return Edges(i, j, cloud.weights(i, j), ones, ones).graph(n)
+
+
+def _calibrated_sample(sampler: Sampler, rng: np.random.Generator) -> Sparse:
+    """An oversample, rebalanced to the method's own estimate of the degrees."""
+    edges, degrees = oversample(sampler, rng)
+    return rebalance(edges, degrees, _DEGREE_NOISE / sampler.density).graph(len(degrees))
+
+
+def _attempt(
+    sampler: Sampler,
+    kept: float,
+    budget: float,
+    limit: float,
+    truth: Truth | None,
+    rng: np.random.Generator,
+) -> tuple[Sparse, float]:
+    """A graph of about `kept` and at most `budget` edges a point, and its error up to `limit`."""
+    n = sampler.cloud.n_points
+    edges, degrees = oversample(sampler, rng)
+    noise = _DEGREE_NOISE / sampler.density
+    if truth is not None:
+        degrees, noise = truth(LOOSE_TOL).degrees, _TRUE_DEGREE_NOISE
+    count = n * kept
+    if edges.size > count:
+        edges = with_resistances(edges, n, rng, sampler.cloud.n_threads)
+        edges = resample(edges, count, rng)
+    while edges.size > n * budget:
+        edges = resample(edges, 0.99 * n * budget, rng)
+    H = rebalance(edges, degrees, noise).graph(n)
+    if truth is not None:
+        return H, Pencil(H, degrees, rng).against_truth(truth, limit)
+    other = _calibrated_sample(sampler, rng)
+    return H, Pencil(H, other.sum(axis=1), rng).against_sample(other, limit)

@@ -1,0 +1,52 @@
+"""Bring a sample's degrees to known ones, by a few passes over its edges.
+
+This is calibration as in survey sampling (Deville and Sarndal, 1992): an edge moves in proportion
+to its variance. So edges that were certain stay, and so do the light edges across a weak cut.
+"""
+
+import numpy as np
+
+from ..._jit import jit
+from ..._threads import slices
+from ..._typing import Array
+from ..geometry.profile_table import SMALLEST_WEIGHT
+from .edges import Edges
+
+_PASSES = 5
+# Both ends correct an edge at once. With a full step, a bipartite graph would oscillate.
+_STEP = 0.7
+# An edge that is listed several times has this much variance left, relative to its square.
+_LEAST_VARIANCE = 0.02
+_EDGES_PER_CALL = 1 << 23
+
+
+def rebalance(edges: Edges, degrees: Array, noise: float) -> Edges:
+    """The edges, reweighted toward `degrees`, whose relative standard error is `noise`."""
+    edges = edges._replace(weight=edges.weight.copy())
+    parts = [Edges(*(c[part] for c in edges)) for part in slices(edges.size, _EDGES_PER_CALL)]
+    known = degrees > SMALLEST_WEIGHT
+    inverse = known / np.maximum(degrees, SMALLEST_WEIGHT)
+    steps, moved = np.zeros((2, len(degrees)))
+    for _ in range(_PASSES + 1):
+        sums = np.zeros((len(degrees), 2))
+        for part in parts:
+            _adjust(part, inverse, steps, sums)
+        # The share noise^2 * moved of the gap is put down to the degree and not to the edges.
+        moved += steps
+        steps = _STEP * known * (1 - sums[:, 0] - noise**2 * moved) / (sums[:, 1] + noise**2)
+    return edges
+
+
+@jit
+def _adjust(edges: Edges, inverse: Array, steps: Array, sums: Array) -> None:
+    """Apply `steps`, then sum each point's weights and variances, relative to its degree."""
+    for e in range(len(edges.i)):
+        i, j, weight = edges.i[e], edges.j[e], edges.weight[e]
+        variance = max(1 - edges.chance[e], _LEAST_VARIANCE)
+        change = variance * (weight * inverse[i] * steps[i] + weight * inverse[j] * steps[j])
+        weight *= min(max(1 + change, 0.5), 2.0)
+        edges.weight[e] = weight
+        for end in (i, j):
+            share = min(weight * inverse[end], 1 / _LEAST_VARIANCE)
+            sums[end, 0] += share
+            sums[end, 1] += variance * share * share
