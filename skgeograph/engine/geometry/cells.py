@@ -1,0 +1,105 @@
+"""Merging points: equal rows, cells of a grid, and leaves of a tree.
+
+Each function gives the cell of every point, numbered from zero, in about n log n time.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import cKDTree
+
+from ..._threads import slices
+from ..._typing import Array, Points
+from ...kernels._arguments import paired
+
+# A grid with at most this many cells a point is counted in a table instead of being sorted.
+_TABLE_PER_POINT = 4
+# Entries of X that are hashed at a time.
+_HASHED = 1 << 18
+
+
+def equal_rows(X: Points) -> tuple[Array, Array] | None:
+    """The first row of each kind and the kind of each row, or None if all rows differ."""
+    keys = _row_hashes(X, seed=0)
+    ordered = np.sort(keys)
+    if (ordered[1:] != ordered[:-1]).all():
+        return None
+    for seed in range(1, 8):
+        _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
+        repeats = np.flatnonzero(first[kinds] != np.arange(len(kinds)))
+        if not paired(X, repeats, X, first[kinds[repeats]], distance=True).any():
+            order = np.argsort(first)
+            return first[order], np.argsort(order)[kinds]
+        keys = _row_hashes(X, seed)
+    raise RuntimeError("Different rows had equal 64-bit hashes under every seed.")
+
+
+def _row_hashes(X: Points, seed: int) -> Array:
+    odd = np.random.default_rng(seed).integers(2**63, size=X.shape[1], dtype=np.uint64) * 2 + 1
+    if sp.issparse(X):
+        sums = np.cumsum(np.append(np.uint64(0), _mixed(X.data) * odd[X.indices]))
+        return np.diff(sums[X.indptr])
+    parts = slices(len(X), max(1, _HASHED // X.shape[1]))
+    return np.concatenate([np.einsum("ij,j->i", _mixed(X[rows]), odd) for rows in parts])
+
+
+def _mixed(values: Array) -> Array:
+    # Adding zero turns -0.0 into 0.0. Round numbers differ only in their high bits.
+    bits = np.add(values, 0.0, dtype=np.float64).view(np.uint64)
+    bits ^= bits >> np.uint64(32)
+    return bits
+
+
+def grid_cells(X: Array, side: float) -> Array:
+    """The occupied cubes of a grid with this side."""
+    cells, size = np.zeros(len(X), np.int64), 1
+    for column in X.T:
+        steps = np.floor((column - column.min()) / side)
+        if steps.max() > len(X):
+            steps = np.unique(steps, return_inverse=True)[1]
+        span = int(steps.max()) + 1
+        if size * span >= 2**62:
+            cells = _renumbered(cells, size)
+            size = int(cells.max()) + 1
+        cells, size = cells * span + steps.astype(np.int64), size * span
+    return _renumbered(cells, size)
+
+
+def _renumbered(keys: Array, size: int) -> Array:
+    if size > _TABLE_PER_POINT * len(keys):
+        return np.unique(keys, return_inverse=True)[1]
+    occupied = np.zeros(size, bool)
+    occupied[keys] = True
+    return (np.cumsum(occupied) - 1)[keys]
+
+
+def leaf_cells(X: Array, leaf_size: int) -> Array:
+    """The leaves of a k-d tree split at midpoints: small where points are dense, and compact."""
+    tree = cKDTree(X, leafsize=leaf_size, balanced_tree=False, compact_nodes=False)
+    starts, nodes = [], [tree.tree]
+    while nodes:
+        node = nodes.pop()
+        if node.split_dim < 0:
+            starts.append(node.start_idx)
+        else:
+            nodes += (node.greater, node.lesser)
+    cells = np.empty(len(X), np.int64)
+    cells[tree.indices] = np.repeat(np.arange(len(starts)), np.diff([*starts, len(X)]))
+    return cells
+
+
+def cell_sums(cells: Array, V: Array, n_cells: int = 0) -> Array:
+    """The sum of the rows of V in each cell."""
+    return np.column_stack([np.bincount(cells, column, n_cells) for column in V.T])
+
+
+def centroids(X: Array, cells: Array, masses: Array | None) -> tuple[Array, Array]:
+    """The centre of mass of each cell, and its mass."""
+    totals = np.bincount(cells, masses).astype(np.float64)
+    # Offsets from a member keep their digits far from the origin, and lone points exact.
+    members = np.empty(len(totals), np.int64)
+    members[cells] = np.arange(len(X))
+    anchors = X[members].astype(np.float64)
+    offsets = X - anchors.take(cells, axis=0)
+    if masses is not None:
+        offsets *= masses[:, None]
+    return anchors + cell_sums(cells, offsets) / totals[:, None], totals

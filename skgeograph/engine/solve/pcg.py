@@ -1,0 +1,82 @@
+"""Preconditioned conjugate gradients for a block of right-hand sides.
+
+The columns share each product, which is what costs, and each stops when its error in the
+operator's own norm is small. SciPy's version takes one column and stops on the residual, which
+says little about that norm when weights span many orders of magnitude.
+"""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from ..._typing import Array
+
+Operator = Callable[[Array], Array]
+
+MAX_ITERATIONS = 500
+# The squared error is estimated by r' M^-1 r times the longest step so far, which tends to
+# 1 / lambda_min(M^-1 A) from below. This factor covers the rest.
+_SAFETY = 9.0
+
+
+def column_dots(A: Array, B: Array) -> Array:
+    """The inner product of each column of A with the same column of B."""
+    if A.shape[1] <= 4:  # einsum is slow along a short last axis.
+        return np.array([a @ b for a, b in zip(A.T, B.T)])
+    return np.einsum("ij,ij->j", A, B)
+
+
+def conjugate_gradients(
+    operator: Operator,
+    precondition: Operator,
+    B: Array,
+    tol: float,
+    entry_tol: float = np.inf,
+) -> tuple[Array, int]:
+    """X with ``|X - A^+ B|_A <= tol |A^+ B|_A`` in each column, and the number of iterations.
+
+    That norm hardly sees weakly tied rows, so `entry_tol` also bounds the estimated error of
+    every entry. A missed tolerance warns.
+    """
+    X, R = np.zeros_like(B), B.copy()
+    Z = precondition(R)
+    P, rz = Z, column_dots(R, Z)
+    energy, longest = np.zeros(len(rz)), np.ones(len(rz))
+    active, iterations = rz > 0, 0
+    while active.any() and iterations < MAX_ITERATIONS:
+        iterations += 1
+        AP = operator(P)
+        curvature = column_dots(P, AP)
+        # Once rounding has taken over, the operator no longer looks positive.
+        active &= curvature > 0
+        step = np.divide(rz, curvature, out=np.zeros_like(rz), where=active)
+        X += step * P
+        R -= step * AP
+        energy += step * rz
+        longest = np.maximum(longest, step)
+        Z = precondition(R)
+        previous, rz = rz, column_dots(R, Z)
+        unsettled = _SAFETY * longest * rz > tol**2 * energy
+        if entry_tol < np.inf and not unsettled[active].all():
+            unsettled |= np.abs(Z).max() > entry_tol
+        active &= unsettled & (rz > 0)
+        P = Z + P * np.divide(rz, previous, out=np.zeros_like(rz), where=active)
+    # The recurrence drifts from the true residual, so the promise is checked on a fresh one.
+    R = B - operator(X)
+    error = longest * np.abs(column_dots(R, precondition(R)))
+    if (error > tol**2 * energy).any():
+        warn_missed(tol, np.sqrt(np.max(error / np.maximum(energy, np.maximum(error, 1e-300)))))
+    return X, iterations
+
+
+def warn_missed(tol: float, reached: float) -> None:
+    """Warn that a solve ended with the relative error `reached`."""
+    warnings.warn(
+        f"The solver reached a relative error of about {reached:.1e}, not tol={tol:g}. The "
+        "graph's weights span more orders of magnitude than float64 can resolve: loosen tol, or "
+        "widen the kernel.",
+        ConvergenceWarning,
+        stacklevel=2,
+    )
