@@ -161,7 +161,7 @@ class _Census:
         self.pairs = np.minimum(pairs, np.repeat([len(side) for side in sides[::-1]], sizes))
 
     def _count(self, shape: Shape) -> tuple[Array, Array]:
-        """Estimates of the points in each sampled point's box: of its own side, and of the other."""
+        """Estimated points in each sampled point's box: of its own side, and of the other."""
         box = np.unique(cell_keys(shape.cells(self.sample)), return_inverse=True)[1]
         totals = np.bincount(2 * box + self.side, self.weights, 2 * len(box))
         own = totals[2 * box + self.side] - self.weights + 1

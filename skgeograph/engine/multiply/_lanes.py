@@ -30,7 +30,7 @@ _EXP_DEGREE = 12
 # ln(2) in two parts, the first so short that its integer multiples are exact.
 _LN2_HEAD = 0.693145751953125
 _LN2_TAIL = 1.4286068203094173e-06
-# Adding this rounds to an integer k and leaves k + 1023, the exponent field of 2^k, in the low bits.
+# Adding this rounds to an integer k, and leaves k + 1023 (the exponent of 2^k) in the low bits.
 _ROUNDER = 1.5 * 2.0**52 + 1023
 
 
