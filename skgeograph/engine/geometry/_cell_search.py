@@ -9,13 +9,13 @@ other data the search declines, and the exact one runs.
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
 
 from ..._threads import matmul, ordered_map, slices
 from ..._typing import Array
 from ._neighbor_loops import listed_distances, scan_cells
 from ._product_search import SPARE_CANDIDATES, ProductSearch
 from ._ranking import TIE, Neighbors, closest_first, smallest_columns
+from .centroids import cell_centroids, nearest_centroids
 
 # The share of true neighbours that a fresh sample must find.
 RECALL = 0.97
@@ -129,13 +129,9 @@ class CellSearch:
         drawn = points[rng.choice(n, min(n, KMEANS_ROWS_PER_CELL * n_cells), replace=False)]
         self.centroids = drawn[:n_cells]
         for _ in range(KMEANS_STEPS):
-            owners = self._nearest_cells(drawn, n_threads)
-            membership = sp.csc_array(
-                (np.ones(len(drawn), np.float32), owners, np.arange(len(drawn) + 1))
-            )
-            sizes = membership.sum(axis=1)
-            self.centroids = (membership @ drawn)[sizes > 0] / sizes[sizes > 0, None]
-        self.owners = self._nearest_cells(points, n_threads)
+            owners = nearest_centroids(drawn, self.centroids, n_threads)[0]
+            self.centroids = cell_centroids(drawn, np.ones(len(drawn)), owners)[0]
+        self.owners = nearest_centroids(points, self.centroids, n_threads)[0]
         self.order, self.starts = self._group(self.owners)
         self.lifted = np.empty((n, points.shape[1] + 1), np.float32)
         for cell, centroid in enumerate(self.centroids):
@@ -197,12 +193,6 @@ class CellSearch:
         scores = points @ self.centroids.T
         half_norms = np.einsum("ij,ij->i", self.centroids, self.centroids) / 2
         return np.subtract(half_norms, scores, out=scores)
-
-    def _nearest_cells(self, points: Array, n_threads: int) -> Array:
-        def nearest(part: slice) -> Array:
-            return self._cell_scores(points[part]).argmin(axis=1)
-
-        return np.concatenate(list(ordered_map(nearest, slices(len(points), 1024), n_threads)))
 
     def _group(self, cells: Array) -> tuple[Array, Array]:
         """Return the order that sorts entries by cell, and where each cell starts in it."""

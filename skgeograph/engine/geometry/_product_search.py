@@ -149,19 +149,19 @@ class ProductSearch:
 
     def _distances(self, queries: Points, listed: Array, rows: Array | None = None) -> Array:
         """Return the squared distances from queries[rows[i]] to X[listed[i, j]]."""
-        X, z = self.X, np.empty(listed.shape)
+        X, z, count = self.X, np.empty(listed.shape), listed.shape[1]
         rows = np.arange(len(listed)) if rows is None else np.ascontiguousarray(rows)
         if not sp.issparse(X):
-            for part in slices(len(z), max(1, CACHED_ENTRIES // (X.shape[1] * z.shape[1]))):
+            for part in slices(len(z), max(1, CACHED_ENTRIES // (X.shape[1] * count))):
                 gaps = X.take(listed[part], axis=0).astype(np.float64, copy=False)
                 gaps -= queries[rows[part], None]
                 z[part] = np.einsum("ijk,ijk->ij", gaps, gaps)
         elif X.nnz >= COMPILED_ENTRIES:
             sparse_distances(*_arrays(queries), *_arrays(X), rows, np.array(listed, order="C"), z)
         else:
-            for part in slices(len(z), max(1, X.shape[0] // z.shape[1])):
-                gaps = X[listed[part].ravel()] - queries[np.repeat(rows[part], z.shape[1])]
-                z[part] = gaps.power(2).sum(axis=1).reshape(-1, z.shape[1])
+            for part in slices(len(z), max(1, X.shape[0] // count)):
+                gaps = X[listed[part].ravel()] - queries[np.repeat(rows[part], count)]
+                z[part] = gaps.power(2).sum(axis=1).reshape(-1, count)
         return z
 
     def _compare_with_all(self, queries: Points, k: int) -> Neighbors:

@@ -34,7 +34,7 @@ def search_method(X: Points, k: int) -> str:
     The answer is "tree", "products" or "cells". The cell search hands over to the products if
     its sample shows that the data have too many intrinsic dimensions to gain from it.
     """
-    seconds = _query_seconds(*X.shape, k)
+    seconds = _query_seconds(X.shape, k)
     if sp.issparse(X) or X.shape[1] <= TREE_DIMENSIONS:
         del seconds["cells"]
     return min(seconds, key=seconds.__getitem__)
@@ -77,8 +77,9 @@ class NeighborIndex:
         return z, indices
 
 
-def _query_seconds(n: int, d: int, k: int) -> dict[str, float]:
+def _query_seconds(shape: tuple[int, ...], k: int) -> dict[str, float]:
     """Predict the time of one query on one core, from fits to searches of Gaussian points."""
+    n, d = shape
     microseconds = {
         "tree": 1 + 1.1 * 2.0 ** min(d - 2, 40) * (k / 10) ** 0.7,
         "products": 4 + 0.15 * k + n * (1.2e-3 + 2e-5 * d),
@@ -88,7 +89,7 @@ def _query_seconds(n: int, d: int, k: int) -> dict[str, float]:
 
 
 def _exact_search(X: Points, k: int, n_threads: int) -> TreeSearch | ProductSearch:
-    seconds = _query_seconds(*X.shape, k)
+    seconds = _query_seconds(X.shape, k)
     if seconds["tree"] < seconds["products"]:
         return TreeSearch(X)
     return ProductSearch(X, k, n_threads)
@@ -99,7 +100,7 @@ def _own_search(
 ) -> TreeSearch | ProductSearch | CellSearch:
     if search_method(X, k) != "cells":
         return _exact_search(X, k, n_threads)
-    seconds = _query_seconds(*X.shape, k)
+    seconds = _query_seconds(X.shape, k)
     products = ProductSearch(X, k, n_threads)
     cells = search_cells(products, k + 1, min(seconds["tree"], seconds["products"]), n_threads, rng)
     return cells or (TreeSearch(X) if seconds["tree"] < seconds["products"] else products)

@@ -1,0 +1,45 @@
+"""How far weighted points spread, in a way that a few stray rows cannot dominate."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._threads import slices
+from ..._typing import Array, Points
+from ...kernels._arguments import squared_norms
+
+# A row is stray if its squared distance from the mean is this many times the total variance.
+# By Markov's inequality, a round sets aside at most the reciprocal share of the mass.
+_STRAY = 50
+# Each round uncovers strays that farther ones had hidden.
+_ROUNDS = 4
+_BLOCK_ENTRIES = 2**16
+
+
+def total_variance(X: Points, masses: Array) -> float:
+    """The sum of the columns' variances, without stray rows; 0 only if all rows are equal."""
+    variance = 0.0
+    for _ in range(_ROUNDS):
+        z = _distances_from_mean(X, masses / masses.sum())
+        spread = float(masses @ z / masses.sum())
+        if spread <= 0:
+            break
+        variance, stray = spread, (z > _STRAY * spread) & (masses > 0)
+        if not stray.any() or np.count_nonzero(masses) - stray.sum() < 2:
+            break
+        masses = np.where(stray, 0, masses)
+    return variance
+
+
+def _distances_from_mean(X: Points, shares: Array) -> Array:
+    if sp.issparse(X):
+        # Only a column that is mostly filled can hold a large offset, and it is cheap to centre.
+        full = np.bincount(X.indices, minlength=X.shape[1]) > X.shape[0] / 2
+        rest = X[:, ~full]
+        mean = shares @ rest
+        z = np.maximum(squared_norms(rest) - 2 * (rest @ mean) + mean @ mean, 0)
+        return z + _distances_from_mean(X[:, full].toarray(), shares) if full.any() else z
+    parts = slices(len(X), max(1, _BLOCK_ENTRIES // X.shape[1]))
+    # Offsets from a member keep constant columns exactly zero.
+    anchor = X[shares.argmax()]
+    mean = sum(shares[part] @ (X[part] - anchor) for part in parts)
+    return np.concatenate([squared_norms(X[part] - anchor - mean) for part in parts])

@@ -1,0 +1,162 @@
+"""The largest eigenpairs of a symmetric operator, by restarted block Lanczos.
+
+A kernel product costs little more for a block of vectors than for one, and a block finds repeated
+eigenvalues, so this takes far fewer products than ARPACK. The basis is kept fully orthogonal and
+grows by the residuals of the Ritz vectors, which spans the block Krylov space (Golub and
+Underwood, 1977). An eigenvalue's error is estimated as residual² / gap (Kato and Temple).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..._threads import matmul
+from ..._typing import Array
+
+# A random start can have small residuals while it misses a few outlying eigenvalues altogether.
+# Two further steps bring those out.
+LEAST_STEPS = 3
+MOST_STEPS = 300
+# Eigenvalues within this many times the operator's own error cannot be told from zero.
+NULL_FACTOR = 400
+# The basis holds between these many blocks, the more if it stays under BASIS_ENTRIES.
+LEAST_BLOCKS, MOST_BLOCKS = 4, 10
+BASIS_ENTRIES = 2**24
+# With fewer rows than this for each vector of a block, LAPACK is faster.
+ROWS_PER_VECTOR = 40
+# Directions of a block whose squared share is below this are rounding errors.
+_DEPENDENT = 1e-13
+
+
+class Eigenpairs(NamedTuple):
+    """Values in falling order, unit vectors as columns, the operator times those, and errors.
+
+    A value that is not clearly positive is given as zero. `errors` are relative to the values.
+    """
+
+    values: Array
+    vectors: Array
+    images: Array
+    errors: Array
+    settled: bool = True
+
+
+def block_width(count: int) -> int:
+    """Vectors to carry for `count` eigenpairs. The spare ones open a gap below the last."""
+    return count + max(4, count // 4)
+
+
+def basis_size(n: int, width: int) -> int:
+    """The most vectors of length n that the iteration keeps, and as many images."""
+    return width * min(MOST_BLOCKS, max(LEAST_BLOCKS, BASIS_ENTRIES // (n * width)))
+
+
+def temple_errors(values: Array, residuals: Array, ceiling: float) -> Array:
+    """Absolute errors of Ritz values, if the rest of the spectrum lies below `ceiling`."""
+    gaps = np.maximum(values - ceiling, residuals)
+    # Doubled, because the ceiling is itself an estimate.
+    return 2 * residuals * residuals / np.where(gaps > 0, gaps, 1)
+
+
+def largest_eigenpairs(
+    apply: Callable[[Array], Array],
+    start: Array,
+    count: int,
+    *,
+    tol: float,
+    noise: float,
+    n_threads: int,
+    trust_start: bool = False,
+    most_steps: int = MOST_STEPS,
+) -> Eigenpairs:
+    """As many algebraically largest eigenpairs as `start` has columns, `count` within tol.
+
+    `noise` bounds the error of `apply` on a unit vector. `trust_start` says that the start is
+    known to overlap every leading eigenvector, so that one product may be enough.
+    """
+    n, width = start.shape
+    basis = np.empty((n, basis_size(n, width)), order="F")
+    images, projected = np.empty_like(basis), np.zeros((basis.shape[1],) * 2)
+    block, size = _orthonormal(start, basis[:, :0], n_threads), 0
+    for step in range(1, most_steps + 1):
+        new = slice(size, size := size + block.shape[1])
+        basis[:, new], images[:, new] = block, apply(block)
+        projected[new, :size] = matmul(images[:, new].T, basis[:, :size], n_threads)
+        spectrum, rotation = np.linalg.eigh(projected[:size, :size])
+        spectrum, rotation = spectrum[::-1], np.ascontiguousarray(rotation[:, ::-1])
+        values = spectrum[:width]
+        vectors = matmul(basis[:, :size], rotation[:, :width], n_threads)
+        mapped = matmul(images[:, :size], rotation[:, :width], n_threads)
+        block = mapped - vectors * values
+        residuals = np.sqrt(np.einsum("ij,ij->j", block, block))
+
+        ceiling = values[-1] + residuals[-1]
+        null = values <= NULL_FACTOR * noise
+        errors = (temple_errors(values, residuals, ceiling) + noise) / np.where(null, 1, values)
+        # Below zero only the size of the negative spectrum can say what is small.
+        negligible = max(NULL_FACTOR * noise, -tol * spectrum[-1] / NULL_FACTOR)
+        errors[null] = np.where(residuals[null] <= negligible, 0, 1)
+        settled = ((errors <= tol) | (residuals <= noise))[:count].all()
+        separated = trust_start and (values - ceiling > 4 * residuals)[:count].all()
+        if settled and len(values) >= count and (separated or step >= LEAST_STEPS):
+            break
+
+        if size + width > basis.shape[1]:
+            kept = rotation[:, : basis.shape[1] // 2]
+            for array in (basis, images):
+                array[:, : kept.shape[1]] = matmul(array[:, :size], kept, n_threads)
+            size = kept.shape[1]
+            projected[:size, :size] = np.diag(spectrum[:size])
+        block = _orthonormal(block[:, residuals > noise], basis[:, :size], n_threads)
+        if not block.shape[1]:
+            break
+    return Eigenpairs(np.where(null, 0, values), vectors, mapped, errors, bool(settled))
+
+
+def all_eigenpairs(matrix: Array, count: int, noise: float) -> Eigenpairs:
+    """The `count` largest eigenpairs by LAPACK, for a matrix too small or hard to iterate on."""
+    n = len(matrix)
+    values, vectors = scipy.linalg.eigh(matrix, subset_by_index=(max(0, n - count), n - 1))
+    if len(values) < min(n, count):  # The subset driver can lose values of a tight cluster.
+        values, vectors = np.linalg.eigh(matrix)
+    values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
+    null = values <= NULL_FACTOR * noise
+    errors = np.where(null, 0, noise / np.where(null, 1, values))
+    return Eigenpairs(np.where(null, 0, values), vectors, vectors * values, errors)
+
+
+def matrix_eigenpairs(
+    matrix: Array, count: int, tol: float, noise: float, n_threads: int, rng: np.random.Generator
+) -> Eigenpairs:
+    """`block_width(count)` eigenpairs of a dense matrix, the first `count` of them within tol."""
+    n, width = len(matrix), block_width(count)
+    if n >= ROWS_PER_VECTOR * width:
+        pairs = largest_eigenpairs(
+            lambda V: matmul(matrix, V, n_threads),
+            rng.standard_normal((n, width)),
+            count,
+            tol=tol,
+            noise=noise,
+            n_threads=n_threads,
+            most_steps=max(LEAST_STEPS, n // (4 * width)),
+        )
+        if pairs.settled:
+            return pairs
+    return all_eigenpairs(matrix, width, noise)
+
+
+def _orthonormal(block: Array, basis: Array, n_threads: int) -> Array:
+    """An orthonormal basis of what `block` adds to `basis`. The second pass undoes rounding."""
+    for _ in range(2):
+        if not block.shape[1]:
+            break
+        norms = np.sqrt(np.einsum("ij,ij->j", block, block))
+        norms[norms == 0] = 1
+        if basis.shape[1]:
+            block = block - matmul(basis, matmul(basis.T, block, n_threads), n_threads)
+        shares, axes = np.linalg.eigh(matmul(block.T, block, n_threads) / np.outer(norms, norms))
+        kept = shares > _DEPENDENT
+        block = matmul(block, axes[:, kept] / np.sqrt(shares[kept]) / norms[:, None], n_threads)
+    return block

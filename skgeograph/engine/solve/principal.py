@@ -1,0 +1,180 @@
+"""Kernel principal components within a tolerance, by the cheapest route that reaches it.
+
+Small inputs use the stored matrix and linear kernels their features. Otherwise a reduced problem
+(cells in few dimensions, landmarks in many) is refined until its estimated error meets the
+tolerance, or until block Lanczos on the whole operator, started from it, is predicted to be
+cheaper than another round.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._memory import memory_limit, require_memory
+from ..._typing import Array, Points, Sparse
+from ...kernels import Kernel
+from . import principal_exact as exact
+from . import principal_reduced as reduced
+from .block_lanczos import block_width
+from .expansion import DENSE_POINTS, Expansion, Products
+from .principal_exact import Components
+
+# Cells pay up to this many varying features, and while they merge this many points on average.
+CELL_DIMENSIONS = 4
+_POINTS_PER_CELL = 3
+# Products that Lanczos typically needs after a start from landmarks.
+_LANCZOS_PRODUCTS = 3
+# A further round may fail too, so it runs only if it is this many times cheaper than Lanczos.
+_ROUND_ADVANTAGE = 2
+# The error falls roughly in proportion to the landmarks; a round grows them within these bounds.
+_LEAST_GROWTH, _MOST_GROWTH = 1.5, 4.0
+# Seconds on two cores for a kernel value in NumPy, a multiply-add, and a sparse one.
+_VALUE_SECONDS, _FLOP_SECONDS, _SPARSE_SECONDS = 3e-9, 2.2e-11, 1e-9
+# Scores within this share of a component's extreme compete to fix its sign.
+_NEAR_EXTREME = 0.9
+
+
+def principal_components(
+    X: Points, masses: Array, products: Products, count: int, tol: float, rng: np.random.Generator
+) -> tuple[Components, str]:
+    """`count` components of weighted, distinct points, and the name of the route taken."""
+    n = len(masses)
+    found, route = _solve(X, masses, products, min(count, n), tol, rng)
+    return _finished(found, count, _sign_keys(X)), route
+
+
+def precomputed_components(
+    K: Array | Sparse,
+    masses: Array,
+    count: int,
+    tol: float,
+    n_threads: int,
+    rng: np.random.Generator,
+) -> Components:
+    """`count` components of a given matrix. The expansion is over its columns, not points."""
+    K, used = K.astype(np.float64, copy=False), np.flatnonzero(masses)
+    inner = K if len(used) == len(masses) else K[np.ix_(used, used)]
+    found = exact.matrix_components(inner, masses[used], min(count, len(used)), tol, n_threads, rng)
+    found = _finished(found, count, used)
+    coefficients, offset = np.zeros((len(masses), count)), found.expansion.offset
+    coefficients[used] = found.expansion.coefficients
+    # A directed matrix is embedded by its own rows, as new rows will be.
+    scores = exact.times(K, coefficients, n_threads) - offset
+    return found._replace(expansion=Expansion(None, coefficients, offset), scores=scores)
+
+
+def _solve(
+    X: Points, masses: Array, products: Products, count: int, tol: float, rng: np.random.Generator
+) -> tuple[Components, str]:
+    n = len(masses)
+    if exact.is_bilinear(products.kernel):
+        return exact.bilinear_components(X, masses, products, count, tol, rng), "features"
+    if n <= DENSE_POINTS or exact.is_narrow(n, count):
+        require_memory(32 * n * n, f"n_components={count} on {n:,} distinct rows", "Ask for fewer.")
+        return exact.dense_components(
+            X, masses, products, count, min(tol, exact.CHEAP_TOL), rng
+        ), "dense"
+    if sp.issparse(X) and X.shape[1] <= CELL_DIMENSIONS:
+        X = X.toarray()
+    found, by_cells = None, _suits_cells(X, products.kernel)
+    rounds = _cell_rounds if by_cells else _landmark_rounds
+    try:
+        for found in rounds(X, masses, products, count, tol, rng):
+            if found.errors[:count].max() <= tol:
+                return found, "cells" if by_cells else "landmarks"
+    except np.linalg.LinAlgError:  # The reduced problem has fewer components than are wanted.
+        found = None
+    return exact.iterated_components(
+        X, masses, products, count, tol, rng, found, by_cells
+    ), "lanczos"
+
+
+def _suits_cells(X: Points, kernel: Kernel) -> bool:
+    if sp.issparse(X) or kernel.facts.argument != "distance" or not kernel.facts.continuous:
+        return False
+    return _n_varying(X[:256]) <= CELL_DIMENSIONS and _n_varying(X) <= CELL_DIMENSIONS
+
+
+def _n_varying(X: Array) -> int:
+    return int((X[0] != X).any(axis=0).sum()) if X.shape[1] > CELL_DIMENSIONS else X.shape[1]
+
+
+def _cell_rounds(
+    X: Array, masses: Array, products: Products, count: int, tol: float, rng: np.random.Generator
+) -> Iterator[Components]:
+    side = reduced.first_cell_side(X, products.kernel, count, tol)
+    n_checked, first = reduced.first_checked_count(count), True
+    while True:
+        cells = reduced.merged_cells(X, masses, side)
+        if len(cells[1]) * _POINTS_PER_CELL * (1 if first else _ROUND_ADVANTAGE) > len(masses):
+            return
+        guess = reduced.guess_from_cells(X, cells, products, count, tol, rng)
+        yield reduced.checked(guess, X, masses, n_checked, products, count, tol, rng)[0]
+        side, n_checked, first = side / 2, 2 * n_checked, False
+        if n_checked > len(masses) / _POINTS_PER_CELL:
+            return
+
+
+def _landmark_rounds(
+    X: Points, masses: Array, products: Products, count: int, tol: float, rng: np.random.Generator
+) -> Iterator[Components]:
+    if not products.kernel.facts.positive_definite:
+        return
+    n_landmarks, n_checked = reduced.first_landmark_count(count), reduced.first_checked_count(count)
+    problem = products.problem(X, X, exact.product_tol(tol, None, 1))
+    budget = products.planner.seconds(problem, _LANCZOS_PRODUCTS, block_width(count))
+    importance, advantage = masses, 1
+    while advantage * _round_seconds(X, n_landmarks, n_checked) < budget:
+        # A round holds about a dozen matrices between landmarks.
+        if 12 * 8 * max(n_landmarks, n_checked) ** 2 > memory_limit() / 2:
+            return
+        guess = reduced.guess_from_landmarks(
+            X, masses, importance, n_landmarks, products, count, tol, rng
+        )
+        found, importance = reduced.checked(guess, X, masses, n_checked, products, count, tol, rng)
+        yield found
+        growth = np.clip(1.2 * found.errors[:count].max() / tol, _LEAST_GROWTH, _MOST_GROWTH)
+        n_landmarks, n_checked = int(growth * n_landmarks), int(growth * n_checked)
+        advantage = _ROUND_ADVANTAGE
+
+
+def _round_seconds(X: Points, n_landmarks: int, n_checked: int) -> float:
+    n, d = X.shape
+    value = _VALUE_SECONDS + (
+        _SPARSE_SECONDS * X.nnz / n / 10 if sp.issparse(X) else _FLOP_SECONDS * d
+    )
+    flops = n * n_landmarks**2 / 2 + 5 * n_landmarks**3
+    return float(n * (2 * n_landmarks + n_checked) * value + flops * _FLOP_SECONDS)
+
+
+def _sign_keys(X: Points) -> Array:
+    """An order of the points that neither their order in X nor its units and origin affect."""
+    return X @ np.sqrt(np.arange(2.0, X.shape[1] + 2))
+
+
+def _finished(found: Components, count: int, keys: Array) -> Components:
+    """Exactly `count` components, with zeros for those that do not exist, and fixed signs.
+
+    A component's largest score is positive, as in scikit-learn. Symmetric data have extremes of
+    both signs that only noise tells apart, so among near ties the point with the least key wins.
+    """
+    n_found = min(count, len(found.values))
+    signs = np.ones(n_found)
+    for j in range(n_found):
+        sizes = np.abs(found.scores[:, j])
+        rivals = np.flatnonzero(sizes >= _NEAR_EXTREME * sizes.max())
+        signs[j] = -1 if found.scores[rivals[keys[rivals].argmin()], j] < 0 else 1
+
+    def resized(array: Array, factors: Array | float) -> Array:
+        result = np.zeros((*array.shape[:-1], count))
+        np.multiply(array[..., :n_found], factors, out=result[..., :n_found])
+        return result
+
+    points, coefficients, offset = found.expansion
+    return Components(
+        resized(found.values, 1),
+        resized(found.errors, 1),
+        Expansion(points, resized(coefficients, signs), resized(offset, signs)),
+        resized(found.scores, signs),
+    )

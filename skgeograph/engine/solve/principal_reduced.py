@@ -1,0 +1,200 @@
+"""Kernel principal components from a reduced problem, checked against the full one.
+
+In few dimensions the points are merged into cells of a grid; in many, the components are sought
+in the span of landmarks. Either way they are functions that can be evaluated at every point, and
+sampled rows of the true matrix then correct their eigenvalues and estimate the error left.
+"""
+
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._threads import matmul, ordered_map, run_all, slices
+from ..._typing import Array, Points
+from ...kernels import Kernel
+from ...kernels._arguments import squared_norms
+from ..geometry.cells import centroids, grid_cells
+from .block_lanczos import block_width, matrix_eigenpairs
+from .expansion import DENSE_POINTS, Expansion, Products, row_blocks
+from .landmarks import Moments, Span, block_moments, choose_landmarks, draw_rows, span_components
+from .principal_exact import (
+    Components,
+    dense_components,
+    is_narrow,
+    iterated_components,
+    require_finite,
+)
+from .sampled_ritz import orthonormalize, sampled_ritz
+
+# Cells, landmarks and checked rows to begin with: at least so many, and so many for each vector.
+_CELLS_PER_VECTOR = 30
+_LEAST_LANDMARKS, _LANDMARKS_PER_VECTOR = 256, 8
+_LEAST_CHECKED, _CHECKED_PER_VECTOR = 256, 10
+# Across a cell the kernel changes by this many times √tol of its range, and by this share at
+# most. Components then err by about a tenth of that change, and eigenvalues by the square.
+_CHANGE_PER_ROOT_TOL, _LARGEST_CHANGE = 10, 0.25
+# Kernel values between rows and landmarks are kept for the second pass up to this many (128 MB).
+_KEPT_ENTRIES = 2**24
+# The norm of what landmarks miss comes from a sample, and is enlarged by this factor.
+_HIDDEN_MARGIN = 1.5
+# Sampled rows of the product are this accurate whatever the tol; less would save nothing.
+_COARSEST_CHECK = 1e-4
+_CHUNK_ROWS = 2**15
+
+
+class Guess(NamedTuple):
+    """Functions near the leading components, their values at the points, and for landmarks
+    their span and each point's distance from it."""
+
+    expansion: Expansion
+    scores: Array
+    span: Span | None = None
+    remoteness: Array | None = None
+
+
+def evaluation_accuracy(tol: float) -> float:
+    """How closely components are evaluated, so that a row's scores hardly depend on its batch."""
+    return min(tol / 30, 1e-6)
+
+
+def first_cell_side(X: Array, kernel: Kernel, count: int, tol: float) -> float:
+    """A side across which the kernel changes little, and that leaves enough cells."""
+    extents = np.array([np.ptp(column) for column in X.T])
+    sides = float(np.linalg.norm(extents)) * 2.0 ** np.arange(-60, 0.1, 0.125)
+    change = np.abs(kernel.profile(sides**2) - kernel.profile(np.zeros(1)))
+    allowed = min(_CHANGE_PER_ROOT_TOL * np.sqrt(tol), _LARGEST_CHANGE) * change.max()
+    side, wanted = sides[np.argmax(change >= allowed)], _CELLS_PER_VECTOR * block_width(count)
+    sample = X[:: max(1, len(X) // (20 * wanted))]
+    while side > sides[0] and grid_cells(sample, side).max() < min(wanted, len(sample) // 2):
+        side /= np.sqrt(2)
+    return float(side)
+
+
+def merged_cells(X: Array, masses: Array, side: float) -> tuple[Array, Array]:
+    """The centres of mass and the masses of the occupied cells."""
+    return centroids(X, grid_cells(X, side), masses)
+
+
+def guess_from_cells(
+    X: Array,
+    cells: tuple[Array, Array],
+    products: Products,
+    count: int,
+    tol: float,
+    rng: np.random.Generator,
+) -> Guess:
+    """The components of weighted cells, evaluated at the points."""
+    n_cells = len(cells[1])
+    small = n_cells <= DENSE_POINTS or is_narrow(n_cells, count)
+    solve = dense_components if small else iterated_components
+    coarse = solve(*cells, products, count, min(tol / 30, 1e-5), rng)
+    kept = coarse.values > 0
+    expansion = Expansion(
+        cells[0], coarse.expansion.coefficients[:, kept], coarse.expansion.offset[kept]
+    )
+    return Guess(expansion, products.evaluate(expansion, X, evaluation_accuracy(tol)))
+
+
+def first_landmark_count(count: int) -> int:
+    """The number of landmarks to try first."""
+    return max(_LEAST_LANDMARKS, _LANDMARKS_PER_VECTOR * block_width(count))
+
+
+def guess_from_landmarks(
+    X: Points,
+    masses: Array,
+    importance: Array,
+    n_landmarks: int,
+    products: Products,
+    count: int,
+    tol: float,
+    rng: np.random.Generator,
+) -> Guess:
+    """The components within the span of landmarks, evaluated at the points."""
+    n, n_threads = len(masses), products.n_threads
+    span = Span.of(
+        products.kernel, *choose_landmarks(X, masses, importance, n_landmarks, n_threads, rng)
+    )
+    blocks, remoteness = row_blocks(n, len(span.shift)), np.empty(n)
+    kept: dict[int, Array] = {}
+
+    def summarise(rows: slice) -> Moments:
+        block = span.block(X[rows])
+        if rows.stop * block.shape[1] <= _KEPT_ENTRIES:
+            kept[rows.start] = block
+        remoteness[rows] = span.remoteness(X[rows], block)
+        return block_moments(span, block, masses[rows])
+
+    moments = reduce(Moments.plus, ordered_map(summarise, blocks, n_threads))
+    require_finite(moments.second, products.kernel)
+    _, coefficients, offset = span_components(span, moments, count, tol * 1e-3, n_threads, rng)
+    scores = np.empty((n, len(offset)))
+
+    def embed(rows: slice) -> None:
+        block = kept.pop(rows.start) if rows.start in kept else span.block(X[rows])
+        scores[rows] = block @ coefficients - offset
+
+    run_all(embed, blocks, n_threads)
+    return Guess(Expansion(span.landmarks, coefficients, offset), scores, span, remoteness)
+
+
+def first_checked_count(count: int) -> int:
+    """The number of rows to check first."""
+    return max(_LEAST_CHECKED, _CHECKED_PER_VECTOR * block_width(count))
+
+
+def checked(
+    guess: Guess,
+    X: Points,
+    masses: Array,
+    n_rows: int,
+    products: Products,
+    count: int,
+    tol: float,
+    rng: np.random.Generator,
+) -> tuple[Components, Array]:
+    """The best components in the span of a guess, whose scores are overwritten; and where the
+    rows matter, for the next draw of landmarks."""
+    scores, n_threads = guess.scores, products.n_threads
+    if scores.shape[1] < count:
+        raise np.linalg.LinAlgError("The reduced problem has too few components.")
+    mean, mixing = orthonormalize(scores, masses, n_threads)
+    # Rows matter by their mass, by their weight in the components, and by what landmarks miss.
+    needs = [masses, masses * squared_norms(scores)]
+    if guess.remoteness is not None and guess.remoteness.any():
+        needs.append(masses * (guess.remoteness / guess.remoteness.max()) ** 2)
+    importance = sum(need / need.sum() for need in needs)
+    del needs
+    rows, chances = draw_rows(importance, n_rows, rng)
+    accuracy = min(tol / 30, _COARSEST_CHECK)
+    images = products.sampled_rows(X, rows, masses, scores, accuracy)
+    hidden = 0.0
+    if guess.span is not None:
+        hidden = _HIDDEN_MARGIN * _unexplained_norm(guess.span, X[rows], masses[rows], chances, rng)
+    ritz = sampled_ritz(scores[rows], images, masses[rows], chances, hidden)
+
+    values = np.maximum(ritz.values, 0)
+    scaling = ritz.rotation * np.sqrt(values)
+    for part in slices(len(scores), _CHUNK_ROWS):
+        scores[part] = matmul(scores[part], scaling, n_threads)
+    points, coefficients, offset = guess.expansion
+    expansion = Expansion(
+        points, coefficients @ mixing @ scaling, (offset + mean) @ mixing @ scaling
+    )
+    errors = np.where(values > 0, ritz.errors / np.where(values > 0, values, 1), np.inf)
+    return Components(values, errors + accuracy, expansion, scores), importance
+
+
+def _unexplained_norm(
+    span: Span, rows: Points, masses: Array, chances: Array, rng: np.random.Generator
+) -> float:
+    """The largest eigenvalue of the centred part of the kernel matrix that the span misses."""
+    weights, missed = masses / chances, span.unexplained(rows)
+    missed -= weights @ missed / weights.sum()
+    missed -= (missed @ weights / weights.sum())[:, None]
+    # A row meets itself once, however many others it stands for.
+    diagonal = np.diag(missed) * masses
+    missed *= np.sqrt(np.outer(weights, weights))
+    np.fill_diagonal(missed, diagonal)
+    return float(matrix_eigenpairs(missed, 1, 0.05, 0.0, 1, rng).values[0])

@@ -1,0 +1,119 @@
+"""What KernelPCAApprox decides around its numerics: kernel, planner, plan and diagnoses."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from .._checks import check_option
+from .._typing import Array, Points
+from ..engine.geometry.neighbors import nearest_neighbors
+from ..engine.geometry.spread import total_variance
+from ..engine.multiply.base import Problem, Product
+from ..engine.plan import Plan, Step, Workload, choose_product, make_product, plan_graph, pose
+from ..engine.solve.block_lanczos import block_width
+from ..engine.solve.expansion import Products
+from ..engine.solve.principal_exact import Components, product_tol
+from ..kernels import Cosine, Gaussian, Kernel, Linear, Polynomial
+
+KERNEL_NAMES = ("rbf", "poly", "cosine", "linear", "precomputed", "auto")
+
+_REASONS = {
+    "dense": "The kernel matrix is small beside the components, so it is stored and decomposed.",
+    "features": "The kernel is an inner product of the rows, so this is ordinary PCA of them.",
+    "cells": "Points merged into cells smaller than the bandwidth gave components within tol.",
+    "landmarks": "The span of the landmarks holds the components within tol.",
+    "lanczos": "Block Lanczos on the whole operator was the cheapest way to reach tol.",
+}
+_NO_SPARSIFIER = Step("none", True, "Kernel PCA needs no sparsifier.")
+PRECOMPUTED_PLAN = Plan(
+    Step("precomputed", False, "A product reads every stored entry of the given matrix."),
+    _NO_SPARSIFIER,
+    Step("lanczos", False, "Block Lanczos centres the given matrix without copying it."),
+)
+
+
+class AutoPlanner:
+    """The engine's own choice of product."""
+
+    def seconds(self, problem: Problem, n_products: int, n_columns: int) -> float:
+        return choose_product(_posed(problem), "auto", Workload(n_products, n_columns))[1]
+
+    def product(self, problem: Problem, n_products: int, n_columns: int) -> Product:
+        return make_product(_posed(problem), "auto", Workload(n_products, n_columns))
+
+
+def _posed(problem: Problem) -> Problem:
+    sources = None if problem.symmetric else problem.sources
+    return pose(problem.targets, problem.kernel, sources, problem.tol, problem.n_threads)
+
+
+def resolve_kernel(
+    kernel: Any, gamma: float | None, degree: Any, coef0: Any, X: Points, masses: Array
+) -> Kernel:
+    """The kernel object that a name or an object stands for on these points."""
+    if isinstance(kernel, Kernel):
+        return clone(kernel)
+    if check_option("kernel", kernel, KERNEL_NAMES) == "poly":
+        return Polynomial(degree, 1 / X.shape[1] if gamma is None else gamma, coef0)
+    if kernel in ("linear", "cosine"):
+        return Linear() if kernel == "linear" else Cosine()
+    return Gaussian(default_gamma(X, masses) if gamma is None else gamma)
+
+
+def default_gamma(X: Points, masses: Array) -> float:
+    """One over the total variance, which is scikit-learn's 1 / n_features on standardised X."""
+    variance = total_variance(X, masses)
+    if not np.finfo(float).tiny < variance < np.inf:
+        raise ValueError("The squared distances in X overflow or vanish in float64. Rescale X.")
+    return 1 / variance
+
+
+def describe(X: Points, products: Products, route: str, count: int, tol: float) -> Plan:
+    """The plan that a fit followed."""
+    problem = _posed(products.problem(X, X, product_tol(tol, None, 1)))
+    multiply = plan_graph(problem, "auto", Workload(4, block_width(count))).multiply
+    if route in ("dense", "features"):
+        method = "dense" if route == "dense" else "polynomial"
+        multiply = Step(method, multiply.near_linear, multiply.reason)
+    near_linear = multiply.near_linear or route in ("features", "cells", "landmarks")
+    return Plan(multiply, _NO_SPARSIFIER, Step(route, near_linear, _REASONS[route]))
+
+
+def refuse_isolation(X: Points, masses: Array, products: Products, largest: float) -> None:
+    """Refuse a bandwidth that makes the kernel matrix diagonal, and its components arbitrary."""
+    kernel = products.kernel
+    if kernel.facts.argument != "distance" or kernel.facts.trend >= 0:
+        return
+    own = kernel.diagonal(X[:1])[0]
+    negligible = np.finfo(float).eps * own
+    if largest > 1.01 * own * masses.max() or kernel.block(X[:1], X[1:2])[0, 0] > negligible:
+        return
+    closest = nearest_neighbors(X, 1, n_threads=products.n_threads)[0].min(keepdims=True)
+    if kernel.profile(closest)[0, 0] <= negligible:
+        raise ValueError(
+            f"With {kernel!r} no point has a neighbour, so the components are arbitrary. Widen "
+            "the kernel, or use kernel='rbf' with gamma=None to choose gamma from the data (here "
+            f"about {default_gamma(X, masses):.3g})."
+        )
+
+
+def report_shortfalls(found: Components, tol: float) -> None:
+    """Warn of a missed tolerance, and of a kernel that leaves nothing to embed."""
+    if found.errors.max() > tol:
+        warnings.warn(
+            f"The eigenvalues reached a relative error of about {found.errors.max():.2g}, not "
+            f"tol={tol:g}: the smallest are near rounding error, or too crowded to separate. "
+            "Raise tol or lower n_components.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+    if not found.values.any():
+        warnings.warn(
+            "The centred kernel matrix has no eigenvalue clearly above zero, so every component "
+            "is zero. If the kernel grows with distance, negate it; if it is nearly constant, "
+            "narrow it.",
+            stacklevel=4,
+        )

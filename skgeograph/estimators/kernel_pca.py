@@ -1,0 +1,303 @@
+"""Kernel principal component analysis in linear memory, within a tolerance."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.exceptions import NotFittedError
+from sklearn.utils import check_array
+from sklearn.utils.validation import check_is_fitted
+
+from .._checks import check_count, check_number
+from .._memory import require_memory
+from .._threads import resolve_threads, single_threaded_blas
+from .._typing import Array, Points
+from ..engine.solve.expansion import Expansion, Products
+from ..engine.solve.principal import precomputed_components, principal_components
+from ..engine.solve.principal_exact import Components
+from ..engine.solve.principal_reduced import evaluation_accuracy
+from ..engine.solve.ridge import fit_ridge
+from ..kernels import Kernel
+from . import _principal
+from ._base import KernelEstimator, Run
+from ._input import check_sample_weight, check_X, merge_rows, own_copy
+
+# Arrays of one number for each row and component that exist at once in any fit.
+_SCORE_COPIES = 4
+
+
+class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelEstimator):
+    """Kernel PCA whose eigenvalues are those of the full kernel matrix, within `tol`.
+
+    The matrix is stored only for a few thousand rows. Beyond that the fit merges close points or
+    chooses landmarks, checks the result against the true matrix, and refines it or runs block
+    Lanczos on fast products until the tolerance is met.
+
+    Parameters
+    ----------
+    n_components : int, default=2
+        The number of components. Those without a positive eigenvalue are zero.
+    kernel : {"rbf", "poly", "cosine", "linear", "precomputed", "auto"} or Kernel, default="rbf"
+        The names mean what they mean in scikit-learn, and "auto" is "rbf". An object from
+        :mod:`skgeograph.kernels` may be indefinite, but must be finite at distance zero.
+    gamma : float, default=None
+        The coefficient of "rbf" and "poly". For "rbf", None is one over the total variance of X
+        without its stray rows; for "poly" it is ``1 / n_features``.
+    degree : int, default=3
+        The degree of "poly".
+    coef0 : float, default=1
+        The constant term of "poly".
+    tol : float, default=1e-2
+        The relative error allowed in each eigenvalue.
+    fit_inverse_transform : bool, default=False
+        Whether to learn the map from components back to rows.
+    alpha : float, default=0.1
+        The ridge penalty of that map. More gives smoother rows.
+    n_jobs : int, default=None
+        Threads, as in joblib, but None uses all that are available. Results do not depend on it.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the landmarks, the checked rows and the starting vectors.
+    verbose : bool, default=False
+        Whether to show a progress bar for each stage.
+
+    Attributes
+    ----------
+    eigenvalues_ : ndarray of shape (n_components,)
+        The largest eigenvalues of the centred kernel matrix, in falling order.
+    eigenvectors_ : ndarray of shape (n_samples, n_components)
+        The components of the training rows over the roots of the eigenvalues: unit vectors, when
+        each row is counted with its weight.
+    error_ : float
+        The fit's estimate of the largest relative error of an eigenvalue.
+    kernel_ : Kernel or "precomputed"
+        The kernel that was used.
+    plan_ : Plan
+        ``plan_.solve`` names the route that was taken and ``plan_.multiply`` the product that
+        suits the whole matrix.
+    n_features_in_ : int
+        The number of features seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X had any.
+
+    See Also
+    --------
+    sklearn.decomposition.KernelPCA : The same analysis on the stored matrix.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from skgeograph import KernelPCAApprox
+    >>> X = load_digits().data
+    >>> model = KernelPCAApprox(3, gamma=1e-3, random_state=0)
+    >>> model.fit_transform(X).shape
+    (1797, 3)
+    >>> model.eigenvalues_.round(1)
+    array([85.3, 82.6, 61.4])
+    """
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        kernel: str | Kernel = "rbf",
+        gamma: float | None = None,
+        degree: int = 3,
+        coef0: float = 1,
+        tol: float = 1e-2,
+        fit_inverse_transform: bool = False,
+        alpha: float = 0.1,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_components = n_components
+        self.kernel = kernel
+        self.gamma = gamma
+        self.degree = degree
+        self.coef0 = coef0
+        self.tol = tol
+        self.fit_inverse_transform = fit_inverse_transform
+        self.alpha = alpha
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Find the components.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The rows, or their square kernel matrix if ``kernel="precomputed"``.
+        y : None
+            Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row counts.
+
+        Returns
+        -------
+        KernelPCAApprox
+            The fitted estimator.
+        """
+        self._fit(X, sample_weight)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Array:
+        """Find the components, and return those of X.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The rows, or their square kernel matrix if ``kernel="precomputed"``.
+        y : None
+            Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row counts.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_components)
+            What `transform` gives for X.
+        """
+        self._fit(X, sample_weight)
+        return self.eigenvectors_ * np.sqrt(self.eigenvalues_)
+
+    def transform(self, X: Any) -> Array:
+        """Project rows on the components.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_queries, n_features)
+            The rows, or their kernel values with the training rows if ``kernel="precomputed"``.
+
+        Returns
+        -------
+        ndarray of shape (n_queries, n_components)
+            The components of each row.
+        """
+        check_is_fitted(self)
+        return self._project(check_X(self, X, reset=False))
+
+    def inverse_transform(self, X: Any) -> Array:
+        """Map components back to the rows that typically have them, which removes noise.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_queries, n_components)
+            Components, as `transform` gives them.
+
+        Returns
+        -------
+        ndarray of shape (n_queries, n_features)
+            The rows.
+        """
+        check_is_fitted(self)
+        if self._inverse is None:
+            raise NotFittedError("inverse_transform needs a fit with fit_inverse_transform=True.")
+        X = check_array(X, dtype=np.float64, order="C", input_name="X")
+        if X.shape[1] != self._n_features_out:
+            raise ValueError(
+                f"X has {X.shape[1]} columns, but n_components={self._n_features_out}."
+            )
+        require_memory(8 * len(X) * self.n_features_in_, "The dense rows", "Pass fewer at a time.")
+        kernel, *functions = self._inverse
+        with single_threaded_blas():
+            return self._products(kernel).by_blocks(Expansion(*functions), X)
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.eigenvalues_)
+
+    def _fit(self, X: Any, sample_weight: Any) -> None:
+        with self._fitting() as run:
+            count, tol = self._check_parameters()
+            with run.stage("reading the rows"):
+                X = check_X(self, X, reset=True, min_rows=2)
+                n = X.shape[0]
+                needed = 8 * _SCORE_COPIES * n * count
+                require_memory(needed, f"n_components={count} on {n:,} rows", "Ask for fewer.")
+                weights = check_sample_weight(sample_weight, n)
+            self._accuracy = evaluation_accuracy(tol)
+            self._inverse: tuple[Kernel, Array, Array, Array] | None = None
+            fit = self._fit_matrix if self._precomputed else self._fit_points
+            found = fit(X, weights, count, tol, run)
+            _principal.report_shortfalls(found, tol)
+            self.eigenvalues_, self.error_ = found.values, float(found.errors.max())
+            self.eigenvectors_ = found.scores
+            self.eigenvectors_ /= np.sqrt(np.where(found.values > 0, found.values, 1))
+
+    def _check_parameters(self) -> tuple[int, float]:
+        if self.gamma is not None:
+            check_number("gamma", self.gamma, 0)
+        check_number("alpha", self.alpha, 0)
+        if not isinstance(self.fit_inverse_transform, bool | np.bool_):
+            raise ValueError(
+                f"fit_inverse_transform={self.fit_inverse_transform!r} must be True or False."
+            )
+        if self.fit_inverse_transform and self._precomputed:
+            raise ValueError(
+                "fit_inverse_transform=True needs the rows, and kernel='precomputed' hides them. "
+                "Pass the rows and a kernel."
+            )
+        return check_count("n_components", self.n_components), check_number("tol", self.tol, 0, 1)
+
+    def _fit_matrix(
+        self, K: Points, weights: Array | None, count: int, tol: float, run: Run
+    ) -> Components:
+        if K.shape[0] != K.shape[1]:
+            raise ValueError(
+                f"With kernel='precomputed', X must be square, but has shape {K.shape}."
+            )
+        masses = np.ones(K.shape[0]) if weights is None else weights
+        with run.stage("finding components"):
+            found = precomputed_components(K, masses, count, tol, run.n_threads, run.rng)
+        self.kernel_: Kernel | str = "precomputed"
+        self.plan_ = _principal.PRECOMPUTED_PLAN
+        self._points, self._coefficients, self._offset = found.expansion
+        return found
+
+    def _fit_points(
+        self, X: Points, weights: Array | None, count: int, tol: float, run: Run
+    ) -> Components:
+        with run.stage("choosing the kernel"):
+            points, masses, of_row = merge_rows(X, weights)
+            points = points.astype(np.float64, copy=False)
+            masses = np.ones(points.shape[0]) if masses is None else masses
+            if len(masses) < 2:
+                raise ValueError(
+                    "X has one distinct row with weight, and so no components. Give at least two."
+                )
+            self.kernel_ = kernel = _principal.resolve_kernel(
+                self.kernel, self.gamma, self.degree, self.coef0, points, masses
+            )
+        with run.stage("finding components"):
+            products = self._products(kernel)
+            found, route = principal_components(points, masses, products, count, tol, run.rng)
+            _principal.refuse_isolation(points, masses, products, found.values[0])
+            self.plan_ = _principal.describe(points, products, route, count, tol)
+            support, self._coefficients, self._offset = found.expansion
+            self._points = own_copy(support, X)
+        if self.fit_inverse_transform:
+            with run.stage("learning the inverse"):
+                own_kernel, functions = fit_ridge(
+                    found.scores, points, masses, self.alpha, run.n_threads, run.rng
+                )
+                self._inverse = (own_kernel, *functions)
+        if of_row is None:
+            return found
+        scores, weightless = found.scores[of_row], np.flatnonzero(of_row < 0)
+        if len(weightless):
+            scores[weightless] = self._project(X[weightless])
+        return found._replace(scores=scores)
+
+    def _products(self, kernel: Kernel) -> Products:
+        return Products(kernel, _principal.AutoPlanner(), resolve_threads(self.n_jobs))
+
+    def _project(self, X: Points) -> Array:
+        with single_threaded_blas():
+            if not isinstance(self.kernel_, Kernel):
+                return X @ self._coefficients - self._offset
+            expansion = Expansion(self._points, self._coefficients, self._offset)
+            return self._products(self.kernel_).evaluate(
+                expansion, X.astype(np.float64, copy=False), self._accuracy
+            )
