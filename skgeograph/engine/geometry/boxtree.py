@@ -41,8 +41,6 @@ class BoxTree:
     ----------
     points : ndarray of shape (n, d)
         They are copied.
-    margin : float, default=1.0
-        The root is about this many times as wide as the points need.
 
     Attributes
     ----------
@@ -54,12 +52,12 @@ class BoxTree:
         The root first.
     """
 
-    def __init__(self, points: Array, margin: float = 1.0) -> None:
+    def __init__(self, points: Array) -> None:
         self.points = np.array(points, dtype=np.float64, order="C")
         self.order = np.arange(len(points))
         low = np.array([column.min() for column in self.points.T])
         high = np.array([column.max() for column in self.points.T])
-        extent = max((high - low).max() * margin, FINEST_WIDTH)
+        extent = max((high - low).max(), FINEST_WIDTH)
         unit = 2.0 ** (np.ceil(np.log2(extent)) - ROOT_BITS)
         corner = np.floor(low / unit) * unit
         width = np.ceil(max((high - corner).max(), extent) / unit) * unit

@@ -11,6 +11,8 @@ import numpy as np
 from ..._threads import single_threaded_blas, slices
 from ..._typing import Array
 from ._fmm.fields import Fields
+from ._fmm.forecast import forecast
+from ._fmm.work import Usage
 from .base import Cost, Problem, Product
 
 MAX_DIMENSIONS = 3
@@ -25,7 +27,7 @@ class MultipoleProduct(Product):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._fields = fields = Fields(problem)
+        self._fields = fields = Fields(problem, Usage.of_products(problem.kernel))
         self._at_zero = problem.kernel.diagonal(problem.sources[:1])[0]
         # Rows with an entry f(0): those with a copy, and all if the diagonal counts.
         place = fields.sources.place
@@ -54,9 +56,7 @@ class MultipoleProduct(Product):
 
     @staticmethod
     def cost(problem: Problem) -> Cost:
-        n = sum(problem.shape) / 2
-        per_point = (1e-7, 3e-7, 1.5e-6)[problem.n_features - 1]
-        return Cost(0.05 + 4 * per_point * n, per_point * n / 2, per_point * n / 2)
+        return forecast(problem)
 
     def apply(self, V: Array) -> Array:
         far = self._fields.far

@@ -17,7 +17,7 @@ from scipy.fft import dct, idct
 
 from ...._typing import Array
 from ....kernels import Kernel
-from ...geometry.boxtree import BoxTree, Level, concatenated_ranges, count_in_boxes
+from ...geometry.boxtree import BoxTree, concatenated_ranges, count_in_boxes
 from . import chebyshev
 
 # Larger groups are fewer, but their points are further apart.
@@ -74,14 +74,17 @@ def _summarize(values: Array) -> Survey:
 class Allowance:
     """The errors that `tol` allows between boxes of one set of points.
 
-    `is_source` tells the sources from the targets; it is None if each point is both.
+    `is_source` tells the sources from the targets; it is None if each point is both. With
+    `entrywise` there is no floor. `tree` is not yet refined.
     """
 
-    def __init__(self, kernel: Kernel, points: Array, is_source: Array | None, tol: float) -> None:
-        self.kernel = kernel
+    def __init__(
+        self, kernel: Kernel, tree: BoxTree, is_source: Array | None, tol: float, entrywise: bool
+    ) -> None:
+        self.kernel, points, root = kernel, tree.points, tree.levels[0]
         # Half goes to the relative error and half to the floor.
         self.tol = tol / 2
-        reach, n_groups, root = _reach(points, is_source)
+        reach, n_groups = _reach(points, is_source)
         # A narrow feature at a short distance slips between the samples of a long range that
         # starts at zero, so such ranges also consult a survey of every octave below them.
         longest = points.shape[1] * (2 * root.width) ** 2
@@ -96,7 +99,9 @@ class Allowance:
         falls = bool((sizes[1:] <= sizes[:-1] * (1 + ROUNDING)).all())
         rises = bool((sizes[1:] >= sizes[:-1] * (1 - ROUNDING)).all())
         self.monotone = falls or rises
-        if falls:
+        if entrywise:
+            self.floor = np.zeros(len(points))
+        elif falls:
             self.floor = np.abs(evaluate(kernel, reach)) / n_groups
         elif rises and is_source is None:
             # Each point is at least half the extent from one of the two outermost points.
@@ -148,11 +153,11 @@ class Allowance:
         return np.maximum(self.tol * size, rounding), negligible
 
 
-def _reach(points: Array, is_source: Array | None) -> tuple[Array, int, Level]:
+def _reach(points: Array, is_source: Array | None) -> tuple[Array, int]:
     """Cut the points into small groups.
 
     Returns for each point the squared diameter of the least box that holds its group and a
-    partner (a point of the other side, or any other point), the number of groups, and the root.
+    partner (a point of the other side, or any other point), and the number of groups.
     """
     tree = BoxTree(points)
     level = tree.levels[0]
@@ -172,4 +177,4 @@ def _reach(points: Array, is_source: Array | None) -> tuple[Array, int, Level]:
         reach[members] = np.repeat(inherited[~divide], size[~divide])
         n_groups += int((~divide).sum())
         level = tree.refine(np.flatnonzero(divide))
-    return reach, n_groups, tree.levels[0]
+    return reach, n_groups

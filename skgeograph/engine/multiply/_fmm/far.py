@@ -15,7 +15,8 @@ from ...._typing import Array
 from ...geometry.boxtree import BoxTree, concatenated_ranges
 from . import far_loops as loops
 from .basis import Basis, reflection_signs, symmetries
-from .pairs import Interactions, translation_work
+from .pairs import Interactions
+from .work import translation_work
 
 # The work of a task, in direct pairs: some milliseconds.
 TASK_WORK = 8_000_000

@@ -6,9 +6,11 @@ from ...._threads import single_threaded_blas
 from ...._typing import Array
 from ...geometry.boxtree import BoxTree
 from ..base import Problem
+from .allowance import Allowance
 from .far import FarField
 from .near import NearField
 from .pairs import Traversal
+from .work import Usage
 
 
 class Distinct:
@@ -34,9 +36,12 @@ class Distinct:
 
 
 class Fields:
-    """The set-up of the multipole method. `far` is None if no translation pays."""
+    """The set-up of the multipole method. `far` is None if no translation pays.
 
-    def __init__(self, problem: Problem) -> None:
+    With `entrywise`, each entry is right relative to itself, however small it is.
+    """
+
+    def __init__(self, problem: Problem, usage: Usage, entrywise: bool = False) -> None:
         self.targets = self.sources = Distinct(problem.targets)
         points, is_source = self.targets.points, None
         if not problem.symmetric:
@@ -45,8 +50,8 @@ class Fields:
             is_source = np.arange(len(points)) >= len(self.targets.points)
         tree = BoxTree(points)
         with single_threaded_blas():
-            traversal = Traversal(problem.kernel, tree, is_source, problem.tol, problem.n_threads)
-            interactions = traversal.run()
+            allowance = Allowance(problem.kernel, tree, is_source, problem.tol, entrywise)
+            interactions = Traversal(problem, tree, is_source, allowance, usage).run()
             blocks = interactions.near
             if is_source is None:
                 self.targets.rearrange(tree.order)

@@ -5,8 +5,6 @@ dropped if it is negligible, translated if a translation is measured to be accur
 saves work, divided if it is heavy, and otherwise summed directly. No rule says which offsets are
 far enough: boxes that touch are translated where the kernel is smooth at zero, and boxes that
 straddle a kink are divided however far apart they are. Time and memory are linear in the points.
-
-Work is counted in direct evaluations of one pair of points.
 """
 
 from typing import NamedTuple
@@ -15,9 +13,9 @@ import numpy as np
 
 from ...._threads import ordered_map
 from ...._typing import Array
-from ....kernels import Kernel
 from ....kernels._compiled import Profile
 from ...geometry.boxtree import BoxTree, concatenated_ranges, count_in_boxes
+from ..base import Problem
 from .allowance import Allowance
 from .translation import (
     Translation,
@@ -25,11 +23,15 @@ from .translation import (
     interpolation_errors,
     orders_for,
 )
+from .work import (
+    LEAST_BUILD_WORK,
+    Usage,
+    build_work,
+    max_orders,
+    translation_work,
+    typical_translation_work,
+)
 
-# Set-up is weighed against the work that it saves in this many products.
-EXPECTED_PRODUCTS = 8
-# The work of building the smallest translation, which is mostly Python's overhead.
-LEAST_BUILD_WORK = 500_000
 # Along a kink the pairs of a level would outgrow the points; past this, the lighter stay whole.
 PAIRS_PER_POINT, PAIRS_AT_LEAST = 6, 500_000
 # Offsets are surveyed this many at a time, which bounds the memory of their samples.
@@ -54,54 +56,23 @@ class Interactions(NamedTuple):
     """Rows of (start of a, stop of a, start of b, stop of b), in the tree's order."""
 
 
-def digits_of(tol: float) -> float:
-    """Return the decimal digits that `tol` asks for, as far as double precision has them."""
-    return float(np.clip(-np.log10(tol), 1, 13))
-
-
-def translation_work(n_moments: float, rank: float) -> float:
-    """Return the work of using a translation: two matrix products, a gather and a scatter."""
-    return 15 + n_moments * (0.9 + 0.16 * rank)
-
-
-def typical_translation_work(d: int, tol: float) -> float:
-    """Return `translation_work` for the sizes that a kernel like 1 / distance needs."""
-    digits = digits_of(tol)
-    if d == 1:
-        return translation_work(1 + digits, 1 + digits / 2)
-    if d == 2:
-        return translation_work((2 + digits) ** 2 * 0.8, 1.7 * digits)
-    return translation_work((2.5 + digits) ** 3 * 0.35, (1 + digits) ** 2 * 0.5)
-
-
-def build_work(orders: Array) -> float:
-    """Return the work of building a translation with these nodes along each axis."""
-    n_nodes = float(np.prod(orders))
-    return float(LEAST_BUILD_WORK + n_nodes * (1000 + 1.5 * n_nodes))
-
-
-def _max_orders(d: int, tol: float) -> tuple[int, int]:
-    """Return the most nodes an axis for boxes apart, and for boxes that touch.
-
-    Past these, dividing the boxes costs less; sooner if they touch, as the rank is then high.
-    """
-    digits = digits_of(tol)
-    if d == 3:
-        return int(1.6 * digits + 6), int(0.8 * digits + 4)
-    return int(2 * digits + 10), int(1.5 * digits + 4)
-
-
 class Traversal:
     """One walk down the tree. `is_source` is None if each point is both source and target."""
 
     def __init__(
-        self, kernel: Kernel, tree: BoxTree, is_source: Array | None, tol: float, n_threads: int
+        self,
+        problem: Problem,
+        tree: BoxTree,
+        is_source: Array | None,
+        allowance: Allowance,
+        usage: Usage,
     ) -> None:
-        self.kernel, self.tree, self.is_source, self.n_threads = kernel, tree, is_source, n_threads
-        self.profile = Profile(kernel)
-        self.allowance = Allowance(kernel, tree.points, is_source, tol)
-        self.typical_work = typical_translation_work(tree.points.shape[1], tol)
-        self.max_orders = _max_orders(tree.points.shape[1], tol)
+        self.tree, self.is_source, self.allowance = tree, is_source, allowance
+        self.kernel, self.n_threads = problem.kernel, problem.n_threads
+        self.usage = usage
+        self.profile = Profile(problem.kernel)
+        self.typical_work = typical_translation_work(tree.points.shape[1], problem.tol)
+        self.max_orders = max_orders(tree.points.shape[1], problem.tol)
         self.translations: list[Translation] = []
 
     def run(self) -> Interactions:
@@ -110,7 +81,7 @@ class Traversal:
         a = b = np.zeros(1, np.int64)
         while len(a):
             level = self.tree.levels[-1]
-            work = self._work(a, b)
+            work = self._count_pairs(a, b) * self.usage.pair_work
             a, b, work = a[work > 0], b[work > 0], work[work > 0]
             translation, negligible, hard = self._choose_translations(a, b, work)
             translated = translation >= 0
@@ -122,9 +93,10 @@ class Traversal:
                 np.column_stack([level.start[a], level.stop[a], level.start[b], level.stop[b]])
             )
             a, b = children
+        self.profile.raise_failure()
         return Interactions(self.translations, far, np.concatenate(near))
 
-    def _work(self, a: Array, b: Array) -> Array:
+    def _count_pairs(self, a: Array, b: Array) -> Array:
         level = self.tree.levels[-1]
         size = level.stop - level.start
         if self.is_source is None:
@@ -143,6 +115,7 @@ class Traversal:
             return chosen, negligible, hard
         a, b, work = a[heavy], b[heavy], work[heavy]
         offsets, kind = _distinct_offsets(level.center / level.width, a, b)
+        offsets = offsets.astype(np.float64)
         least, greatest, errors = self._survey(offsets)
         allowed, negligible[heavy] = self.allowance.of_pairs(
             self.tree, a, b, least[kind], greatest[kind]
@@ -153,7 +126,7 @@ class Traversal:
         candidate = feasible & ~negligible[heavy]
         strictest = np.full(len(offsets), np.inf)
         np.minimum.at(strictest, kind[candidate], allowed[candidate])
-        saving = np.maximum(work - self.typical_work / 2, 0) * candidate * EXPECTED_PRODUCTS
+        saving = np.maximum(work - self.typical_work / 2, 0) * candidate * self.usage.n_products
         saving = np.bincount(kind, saving, len(offsets))
 
         def build(k: int) -> Translation | None:
