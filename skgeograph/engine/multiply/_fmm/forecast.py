@@ -2,7 +2,7 @@
 
 Balancing near against far work gives each point a cost in the square root of a translation's. The
 sample then tells how wide the leaves are, and so which points lie in boxes on which the kernel is
-smooth (they cost next to nothing), how steep it is between leaves, and how many pairs follow a kink.
+smooth (they cost next to nothing), how steep it is between leaves, and which pairs are on a kink.
 """
 
 import numpy as np
