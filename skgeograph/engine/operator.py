@@ -1,0 +1,147 @@
+"""A kernel matrix as a SciPy linear operator."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from .._checks import check_points
+from .._typing import Array, Points
+from ..kernels import Kernel
+from .multiply.adjacency import checked_apply
+from .multiply.base import Problem, Product
+from .plan import Workload, make_product, pose
+
+
+def kernel_operator(
+    X: Any,
+    kernel: Kernel,
+    Y: Any = None,
+    *,
+    method: str = "auto",
+    tol: float = 1e-6,
+    n_jobs: int | None = None,
+) -> "KernelOperator":
+    """The matrix ``K[i, j] = kernel(X[i], Y[j])`` as a linear operator, in linear memory.
+
+    Parameters
+    ----------
+    X : array-like or sparse matrix of shape (n_targets, n_features)
+        The points of the rows.
+    kernel : Kernel
+        An object from :mod:`skgeograph.kernels`.
+    Y : array-like or sparse matrix of shape (n_sources, n_features), default=None
+        The points of the columns. None means X, and the diagonal is included.
+    method : {"auto", "direct", "polynomial", "gauss", "multipole", "sweep"}, default="auto"
+        A named method runs or raises a ValueError; "auto" takes the cheapest.
+    tol : float, default=1e-6
+        For each vector v, ``max|K @ v - exact| <= tol * max(|K| @ |v|)``.
+    n_jobs : int, default=None
+        Threads, as in joblib, but None uses all that are available. Results do not depend on it.
+
+    Returns
+    -------
+    scipy.sparse.linalg.LinearOperator
+        Beside ``K @ V`` and ``K.T @ U`` it has ``K.field(q)``, the function that maps later
+        points to ``kernel(points, Y) @ q``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skgeograph.engine import kernel_operator
+    >>> from skgeograph.kernels import Gaussian
+    >>> X = np.random.default_rng(0).random((500, 2))
+    >>> K = kernel_operator(X, Gaussian(10.0))
+    >>> np.allclose(K @ np.ones(500), Gaussian(10.0)(X).sum(axis=1))
+    True
+    """
+    X, Y = check_points(X), None if Y is None else check_points(Y, "Y")
+    problem = pose(X, kernel, Y, tol, n_jobs)
+    if Y is None and kernel.facts.singular:
+        raise ValueError(
+            f"{kernel!r} is infinite on the diagonal, where each point coincides with itself. "
+            "KernelGraph(X, kernel).adjacency leaves the diagonal out."
+        )
+    return KernelOperator(problem, method, X if Y is None else Y)
+
+
+def apply_to(function: Callable[[Array], Array], V: Any, n: int, name: str = "V") -> Array:
+    """Apply a real linear `function` of column blocks to a user's vector or block."""
+    V = V.toarray() if sp.issparse(V) else np.asarray(V)
+    if V.ndim not in (1, 2) or len(V) != n:
+        raise ValueError(f"{name} has shape {V.shape}, but needs {n} rows in one or two axes.")
+    if np.iscomplexobj(V):
+        return apply_to(function, V.real, n, name) + 1j * apply_to(function, V.imag, n, name)
+    columns = np.ascontiguousarray(V.reshape(n, -1), np.float64)
+    if not np.isfinite(columns).all():
+        raise ValueError(f"{name} contains NaN or infinity.")
+    result = function(columns if columns.size else np.zeros((n, 1)))
+    return result[:, 0] if V.ndim == 1 else result[:, : V.shape[1]]
+
+
+class RealOperator(LinearOperator):
+    """A LinearOperator from two functions of column blocks: the product and its transpose."""
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        forward: Callable[[Array], Array],
+        backward: Callable[[Array], Array],
+    ) -> None:
+        super().__init__(np.float64, shape)
+        self._forward, self._backward = forward, backward
+
+    def _matmat(self, V: Any) -> Array:
+        return apply_to(self._forward, V, self.shape[1])
+
+    def _adjoint(self) -> "RealOperator":
+        return RealOperator(self.shape[::-1], self._backward, self._forward)
+
+
+class KernelOperator(RealOperator):
+    """What `kernel_operator` returns."""
+
+    def __init__(
+        self, problem: Problem, method: str, sources: Points, workload: Workload | None = None
+    ) -> None:
+        super().__init__(problem.shape, self._apply, self._apply_transposed)
+        self._method, self._sources, self._workload = method, sources, workload or Workload()
+        self._product = make_product(problem, method, self._workload)
+
+    @cached_property
+    def _transposed(self) -> Product:
+        problem = self._product.problem
+        if problem.symmetric:
+            return self._product
+        return make_product(problem.transposed(), self._method, self._workload)
+
+    def _apply(self, V: Array) -> Array:
+        return checked_apply(self._product, V)
+
+    def _apply_transposed(self, U: Array) -> Array:
+        return checked_apply(self._transposed, U)
+
+    def field(self, q: Any) -> Callable[[Any], Array]:
+        """The function that maps later points to ``kernel(points, Y) @ q``."""
+        charges = apply_to(np.copy, q, self.shape[1], "q")
+        if np.iscomplexobj(charges):
+            raise ValueError("q is complex. Take the fields of its two parts separately.")
+        columns, product = charges.reshape(len(charges), -1), self._product
+        problem, sources = product.problem, self._sources
+        # A method's own field knows neither dropped columns nor sparse points.
+        own = type(product).field is not Product.field and problem.n_features == sources.shape[1]
+        prepared = product.field(columns) if own else None
+
+        def evaluate(points: Any) -> Array:
+            points = check_points(points, "points")
+            later = pose(points, problem.kernel, sources, problem.tol, problem.n_threads)
+            if prepared is not None and sp.issparse(points) == problem.sparse:
+                values = prepared(points)
+            else:
+                values = checked_apply(make_product(later, self._method, Workload(1)), columns)
+            return values.reshape(-1, *charges.shape[1:])
+
+        return evaluate

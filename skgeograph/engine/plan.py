@@ -1,0 +1,317 @@
+"""Every choice of method: which can serve, which is cheapest, and what is provably hard.
+
+The hardness results are those of Alman, Chu, Schild and Song (2020), and assume the Strong
+Exponential Time Hypothesis (SETH).
+"""
+
+import html
+import math
+import textwrap
+import warnings
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._checks import check_number, check_option, check_points
+from .._threads import resolve_threads
+from .._typing import Points
+from ..kernels import Kernel
+from .multiply.base import Problem, Product
+from .multiply.dense import DenseProduct
+from .multiply.direct import DirectProduct
+from .multiply.gauss import GaussProduct
+from .multiply.multipole import MultipoleProduct
+from .multiply.polynomial import PolynomialProduct
+from .multiply.sweep import SweepProduct
+from .solve.woodbury import woodbury_cost
+from .sparsify import METHODS as SPARSIFIERS
+from .sparsify import Cloud, preferred_method
+
+PRODUCTS: dict[str, type[Product]] = {
+    "direct": DirectProduct,
+    "polynomial": PolynomialProduct,
+    "gauss": GaussProduct,
+    "multipole": MultipoleProduct,
+    "sweep": SweepProduct,
+}
+SOLVERS = ("pcg", "woodbury")
+
+# Quadratic work that is predicted to take longer than this many seconds is announced first.
+_LONG_WAIT = 600.0
+# A sparsifier is checked against the true graph if one direct product takes less than this.
+_AFFORDABLE_PRODUCT = 0.25
+# Pricing a method takes milliseconds, so a method already this cheap ends the search.
+_NOT_WORTH_PRICING = 0.01
+# Seconds a point for the sparsifier and factor behind conjugate gradients.
+_PRECONDITIONER_SECONDS = 1e-5
+_FASTER = (
+    "Fast instead: at most 3 features (after PCA, say), a polynomial kernel, a much wider "
+    "bandwidth, or kernel='auto' in an estimator."
+)
+
+
+class Workload(NamedTuple):
+    """How many products an operator is expected to serve, and with how many columns each."""
+
+    products: int = 10
+    columns: int = 1
+
+
+ITERATING = Workload(20, 1)
+
+
+@dataclass(frozen=True)
+class Step:
+    """The method for one operation.
+
+    Attributes
+    ----------
+    method : str
+        The method that runs.
+    near_linear : bool
+        Whether a near-linear algorithm applies to this kernel on these points, whichever
+        method is cheapest at this size.
+    reason : str
+        Why, in plain words.
+    """
+
+    method: str
+    near_linear: bool
+    reason: str
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """How a kernel graph is multiplied by, sparsified and solved.
+
+    Attributes
+    ----------
+    multiply, sparsify, solve : Step
+        The method for each operation, and the reason for it.
+    """
+
+    multiply: Step
+    sparsify: Step
+    solve: Step
+
+    def _rows(self) -> list[tuple[str, str, str, str]]:
+        steps = [(field.name, getattr(self, field.name)) for field in fields(self)]
+        return [
+            (name, step.method, "near-linear" if step.near_linear else "quadratic", step.reason)
+            for name, step in steps
+        ]
+
+    def __repr__(self) -> str:
+        lines = ["Plan"]
+        for name, method, growth, reason in self._rows():
+            lines.append(f"  {name}: {method} ({growth} at best)")
+            lines += textwrap.wrap(reason, 80, initial_indent="    ", subsequent_indent="    ")
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        def row(tag: str, cells: tuple[str, ...]) -> str:
+            texts = (f"<{tag} style='text-align:left'>{html.escape(c)}</{tag}>" for c in cells)
+            return f"<tr>{''.join(texts)}</tr>"
+
+        head = row("th", ("operation", "method", "at best", "reason"))
+        return f"<table>{head}{''.join(row('td', cells) for cells in self._rows())}</table>"
+
+
+def plan(X: Any, kernel: Kernel, *, method: str = "auto", tol: float = 1e-6) -> Plan:
+    """Say how the kernel graph of X would be handled, without doing the work.
+
+    Parameters
+    ----------
+    X : array-like or sparse matrix of shape (n_samples, n_features)
+        The points.
+    kernel : Kernel
+        An object from :mod:`skgeograph.kernels`.
+    method : str, default="auto"
+        A method of multiplying, sparsifying or solving to insist on.
+    tol : float, default=1e-6
+        The tolerance of products.
+
+    Returns
+    -------
+    Plan
+        One :class:`Step` for each of ``multiply``, ``sparsify`` and ``solve``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skgeograph.engine import plan
+    >>> from skgeograph.kernels import Power
+    >>> X = np.random.default_rng(0).normal(size=(50_000, 40))
+    >>> chosen = plan(X, Power(-1.0))
+    >>> chosen.multiply.near_linear, chosen.sparsify.near_linear
+    (False, True)
+    """
+    return plan_graph(pose(check_points(X), kernel, None, tol, None, hollow=True), method)
+
+
+def pose(
+    X: Points, kernel: Any, Y: Points | None, tol: Any, n_jobs: Any, *, hollow: bool = False
+) -> Problem:
+    """The problem for checked points, without the constant columns that distances ignore."""
+    if not isinstance(kernel, Kernel):
+        raise ValueError(
+            f"kernel={kernel!r} must be an object from skgeograph.kernels, such as Gaussian(1.0)."
+        )
+    sides = [X] if Y is None else [X, Y]
+    if sides[-1].shape[1] != X.shape[1]:
+        raise ValueError(f"X has {X.shape[1]} features and Y has {sides[-1].shape[1]}.")
+    if any(map(sp.issparse, sides)):
+        # With so few features, dense points are no larger, and the fast methods can serve.
+        convert = (lambda Z: sp.csr_array(Z).toarray()) if X.shape[1] <= 4 else sp.csr_array
+        sides = [convert(Z) for Z in sides]
+    if kernel.facts.argument == "distance" and not sp.issparse(sides[0]):
+        varies = np.any([varying_columns(Z, sides[0][0]) for Z in sides], axis=0)
+        if varies.any() and not varies.all():
+            sides = [np.ascontiguousarray(Z[:, varies]) for Z in sides]
+    tol = check_number("tol", tol, 0, 1)
+    return Problem(kernel, sides[0], sides[-1], tol, resolve_threads(n_jobs), hollow)
+
+
+def varying_columns(X: Points, reference: Points) -> Any:
+    """Which columns of a dense X differ anywhere from the row `reference`."""
+    varies = (X[:256] != reference).any(axis=0)
+    if not varies.all():
+        varies[~varies] = (X[:, ~varies] != reference[~varies]).any(axis=0)
+    return varies
+
+
+def choose_product(problem: Problem, method: str, workload: Workload) -> tuple[str, float]:
+    """The named method if it can serve, else the cheapest; and its predicted seconds."""
+    if check_option("method", method, ["auto", *PRODUCTS]) != "auto":
+        _refuse(method, PRODUCTS[method].obstacle(problem))
+        return method, PRODUCTS[method].cost(problem).total(*workload)
+    if DenseProduct.obstacle(problem) is None:
+        return "dense", DenseProduct.cost(problem).total(*workload)
+    seconds = {}
+    for name, product in PRODUCTS.items():
+        if product.obstacle(problem) is None:
+            seconds[name] = product.cost(problem).total(*workload)
+            if seconds[name] < _NOT_WORTH_PRICING:
+                break
+    return min(seconds.items(), key=lambda item: item[1])
+
+
+def make_product(problem: Problem, method: str, workload: Workload) -> Product:
+    """Set the chosen method up, announcing a long quadratic wait first."""
+    name, seconds = choose_product(problem, method, workload)
+    if name == "direct" and seconds > _LONG_WAIT:
+        m, n = problem.shape
+        warnings.warn(
+            f"Products with {problem.kernel!r} on {m:,} x {n:,} points in {problem.n_features} "
+            f"dimensions take quadratic time: about {seconds / 60:,.0f} minutes on two cores for "
+            f"{workload.products} of them. {_FASTER}",
+            stacklevel=2,
+        )
+    return DenseProduct(problem) if name == "dense" else PRODUCTS[name](problem)
+
+
+def choose_sparsifier(cloud: Cloud, method: str) -> str:
+    """The named sparsifier if it suits the kernel, else the best for it."""
+    if check_option("method", method, ["auto", *SPARSIFIERS]) == "auto":
+        return preferred_method(cloud)
+    _refuse(method, SPARSIFIERS[method].obstacle(cloud))
+    return method
+
+
+def products_are_affordable(problem: Problem) -> bool:
+    """Whether a sparsifier may be checked against the true graph without a long pass over pairs."""
+    name, seconds = choose_product(problem, "auto", ITERATING)
+    return name != "direct" or seconds <= _AFFORDABLE_PRODUCT * ITERATING.products
+
+
+def plan_graph(problem: Problem, method: str, workload: Workload = ITERATING) -> Plan:
+    """The plan for a hollow symmetric problem. `method` may belong to any operation."""
+    check_option("method", method, ["auto", *PRODUCTS, *SPARSIFIERS, *SOLVERS])
+    product, seconds = choose_product(problem, method if method in PRODUCTS else "auto", workload)
+    cloud = Cloud(problem.sources, problem.kernel, None, problem.n_threads)
+    sparsifier = choose_sparsifier(cloud, method if method in SPARSIFIERS else "auto")
+    rank = PolynomialProduct.rank(problem)
+    # The rank of an exact polynomial does not grow with n; an approximation has to earn its place.
+    exact = problem.kernel.facts.coefficients is not None
+    low_rank = exact or (rank is not None and rank < problem.shape[0])
+    fast, why = _multiply_verdict(problem, low_rank)
+    if method not in PRODUCTS and fast and product in ("dense", "direct"):
+        why += " At this size, summing every pair is cheaper still."
+    multiply = Step(product, fast, why)
+    sparsify = Step(sparsifier, *_sparsify_verdict(problem, low_rank))
+    pcg_seconds = seconds + _PRECONDITIONER_SECONDS * problem.shape[0]
+    solver = _choose_solver(problem, method, pcg_seconds if rank is not None else 0.0)
+    return Plan(multiply, sparsify, _solve_step(solver, multiply, sparsify))
+
+
+def _refuse(method: str, obstacle: str | None) -> None:
+    if obstacle is not None:
+        raise ValueError(f"method={method!r} cannot serve: {obstacle}")
+
+
+def _choose_solver(problem: Problem, method: str, pcg_seconds: float) -> str:
+    if method == "woodbury" and woodbury_cost(problem) == math.inf:
+        _refuse(method, "it needs a kernel of low rank on these points. Use method='pcg'.")
+    if method in SOLVERS:
+        return method
+    # A named product or sparsifier has to run, and only conjugate gradients would use it.
+    free = method in ("auto", "polynomial") and problem.kernel.facts.coefficients is not None
+    return "woodbury" if free and pcg_seconds and woodbury_cost(problem) < pcg_seconds else "pcg"
+
+
+def _multiply_verdict(problem: Problem, low_rank: bool) -> tuple[bool, str]:
+    facts, d = problem.kernel.facts, problem.n_features
+    if facts.coefficients is not None:
+        return True, "A polynomial kernel has a rank that does not grow with the number of points."
+    if not facts.continuous:
+        return False, (
+            "Under SETH, a kernel that jumps has no subquadratic product even in nearly constant "
+            "dimension. Fast instead: a smooth kernel such as Gaussian or Student."
+        )
+    for product, why in (
+        (GaussProduct, "The Gaussian factors by coordinate, so the fast Gauss transform applies."),
+        (MultipoleProduct, "In at most 3 dimensions the fast multipole method applies."),
+        (SweepProduct, "In the plane, sorting by angle turns |<x, y>| into prefix sums."),
+    ):
+        if product.obstacle(problem) is None:
+            return True, why
+    if low_rank:
+        return True, "On these points the kernel is within tol of a polynomial of low degree."
+    return False, (
+        f"In {d} dimensions this kernel is not close to a polynomial of low degree. Under SETH no "
+        "subquadratic product exists for such kernels as the dimension grows, so every pair is "
+        f"summed, in linear memory. {_FASTER}"
+    )
+
+
+def _sparsify_verdict(problem: Problem, low_rank: bool) -> tuple[bool, str]:
+    facts = problem.kernel.facts
+    if facts.absolute:
+        return True, "|<x, y>| can be sparsified in near-linear time in any dimension."
+    if facts.argument == "distance" and facts.lipschitz is not None and facts.lipschitz < math.inf:
+        return True, (
+            "The kernel is multiplicatively Lipschitz, so rough distances suffice for sampling "
+            "edges in any dimension."
+        )
+    if low_rank:
+        return True, "A kernel of low rank has near-linear products and solves, hence sparsifiers."
+    few = GaussProduct.obstacle(problem) is None or MultipoleProduct.obstacle(problem) is None
+    if few and facts.continuous:
+        return True, "In few dimensions, near-linearly many well-separated pairs cover all edges."
+    return False, (
+        "The kernel is not known to be multiplicatively Lipschitz. A sparsifier for such a kernel "
+        "can reveal closest pairs, which under SETH takes quadratic time in the worst case. Fast "
+        "instead: a heavy-tailed kernel such as Student or Power."
+    )
+
+
+def _solve_step(solver: str, multiply: Step, sparsify: Step) -> Step:
+    if solver == "woodbury":
+        return Step(solver, True, "The Laplacian is a diagonal minus a matrix of low rank.")
+    step = Step(solver, True, "A few products suffice, with a sparsifier as the preconditioner.")
+    if multiply.near_linear and sparsify.near_linear:
+        return step
+    reason = f"Solving is as hard as multiplying, which is quadratic here. {_FASTER}"
+    return replace(step, near_linear=False, reason=reason)
