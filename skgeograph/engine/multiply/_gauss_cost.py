@@ -18,25 +18,26 @@ from ._lanes import LANES
 from .base import Cost, Problem
 
 # An exact entry, and each column that it is applied to.
-PAIR = 0.4
-PAIR_COLUMN = 0.04
+PAIR = 0.85
+PAIR_COLUMN = 0.055
 # A multiply-add of a point with a coefficient, and one of a translation.
-_EXPAND = 0.027
-_TRANSLATE = 0.025
+_EXPAND = 0.052
+_TRANSLATE = 0.052
 # Fetching or storing a point's value, and a polynomial of its basis.
-_VISIT = 2.0
-_BASIS = 0.1
-# Setting up: a call, a point, and a loose point (beside two walks over its pairs).
-_SETUP_CALL = 1.5e6
-_SETUP_POINT = 60.0
-_SETUP_LOOSE = 500.0
-_PRODUCT_CALL = 6e4
+_VISIT = 4.0
+_BASIS = 0.15
+# Setting up: a call, a point, a loose point beside its pairs, and judging that one's box first.
+_SETUP_CALL, _SETUP_POINT, _SETUP_LOOSE, _SETUP_JUDGE = 2.5e6, 110.0, 400.0, 700.0
+# A product: the call, and a loose point beside its pairs.
+_PRODUCT_CALL, _PRODUCT_LOOSE = 2e5, 50.0
+# A second core saves this share of a product's time, or half as much at this length.
+_SAVED, _HALF_SAVED = 0.4, 1e7
 # The share of a box's coefficients that `kept_depths` usually keeps, by number of axes.
 _KEPT = {2: 0.85, 3: 0.6, 4: 0.4}
-# Stages between sources and targets hold about this many times as many boxes, for each axis.
-_DETOUR = 1.15
-# A loose box's pairs are summed as rows and as columns, but those among loose boxes only once.
-_SIDES = 1.5
+# Stages between sources and targets, and a fringe that samples miss, add boxes with each axis.
+_DETOUR = 1.35
+# A loose box's pairs are summed twice, as rows and as columns.
+_SIDES = 2.0
 # The choice is made for an iterative solver: this many products of this many columns.
 _PRODUCTS, _COLUMNS = 20, 2
 # Boxes so narrow that the kernel reaches more of them are never the cheapest.
@@ -187,7 +188,9 @@ class _Census:
         # A loose point's pairs with boxed points are not seen from the boxed side.
         sides = 1 + self.weights[boxed].sum() / self.n_points
         pairs = sides * self.roles / 2 * float((loose * self.pairs[~boxed]).sum())
-        setup = _SETUP_CALL + _SETUP_POINT * self.n_points + _SETUP_LOOSE * loose.sum()
-        product = _PRODUCT_CALL + (basis + PAIR * pairs) / 2
-        column = (column + PAIR_COLUMN * pairs + _VISIT * loose.sum()) / 2
-        return Cost(float(setup + PAIR * pairs) * 1e-9, float(product) * 1e-9, float(column) * 1e-9)
+        setup = _SETUP_CALL + _SETUP_POINT * self.n_points + PAIR * pairs
+        setup += (_SETUP_LOOSE + (0 if shape is None else _SETUP_JUDGE)) * loose.sum()
+        product = _PRODUCT_CALL + basis + PAIR * pairs + _PRODUCT_LOOSE * loose.sum()
+        column += PAIR_COLUMN * pairs + _VISIT * loose.sum()
+        seconds = 1e-9 * (1 - _SAVED / (1 + _HALF_SAVED / (product + column)))
+        return Cost(float(setup * 1e-9), float(product * seconds), float(column * seconds))

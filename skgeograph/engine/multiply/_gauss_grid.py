@@ -115,6 +115,7 @@ def translation_matrices(order: int, width: float, reach: int) -> Array:
     values = _kernel_between(nodes, width, np.arange(-reach, reach + 1.0))
     vectors = -(-order // LANES)
     padded = aligned_buffer(len(values) * order * vectors).reshape(len(values), order, -1)
+    padded[:, :, order:] = 0
     padded[:, :, :order] = to_coefficients @ values @ to_coefficients.T
     return padded
 

@@ -54,7 +54,8 @@ def by_axis(points: Array, rows: Array | None = None) -> Array:
 
 def cell_keys(cells: Array) -> Array:
     """One whole number for each column of `cells`, in the columns' lexicographic order."""
-    keys, n_keys = np.zeros(cells.shape[1]), 1.0
+    keys: Array = np.zeros(cells.shape[1])
+    n_keys = 1.0
     for axis in cells:
         low = axis.min()
         span = axis.max() - low + 1

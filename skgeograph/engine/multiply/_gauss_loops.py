@@ -16,8 +16,10 @@ from ..._typing import Array
 from ._lanes import (
     LANES,
     add_totals,
+    as_written,
     larger,
     load,
+    prefetch,
     repeat,
     smaller,
     spread,
@@ -56,6 +58,7 @@ def fill_basis(
             even, odd, last_even, last_odd, step = one, x, square, x, square + square
             at = group * stride + offset
             for degree in range(0, orders[axis], 2):
+                as_written()
                 store(basis, at + degree * LANES, even)
                 store(basis, at + (degree + 1) * LANES, odd)
                 even, last_even = step * even - last_even, even
@@ -90,22 +93,32 @@ def accumulate(
     stride = len(basis) // (CHUNK // LANES)
     deep = stride - depth * LANES
     high = deep - height * LANES
-    weights, scaled, zero = CHUNK, 2 * CHUNK, repeat(0.0)
+    weights, scaled, charges, zero = 0, CHUNK, 5 * CHUNK, repeat(0.0)
     for piece in range(first, last):
         for at in range(piece * n_columns * size, (piece + 1) * n_columns * size, LANES):
+            as_written()
             store(moments, at, zero)
         for start in range(bounds[piece], bounds[piece + 1], CHUNK):
             count = min(CHUNK, bounds[piece + 1] - start)
             n_groups = (count + LANES - 1) // LANES
             fill_basis(coordinates, start, n_groups, centres, piece, widths, orders, stride, basis)
+            ahead, end = start + count, min(start + count + CHUNK, bounds[-1])
+            for i in range(count):
+                row = np.uintp(rows[np.uintp(start + i)])
+                for column in range(n_columns):
+                    as_written()
+                    work[np.uintp(charges + column * CHUNK + i)] = V[
+                        row, np.uintp(first_column + column)
+                    ]
             for column in range(n_columns):
-                store(work, (n_groups - 1) * LANES, zero)
-                for i in range(count):
-                    work[i] = V[rows[start + i], first_column + column]
+                for i in range(count, n_groups * LANES):
+                    as_written()
+                    work[charges + column * CHUNK + i] = 0.0
                 for plane in range(len(depths)):
                     for group in range(n_groups):
-                        weight = load(work, group * LANES)
+                        weight = load(work, charges + column * CHUNK + group * LANES)
                         for axis in range(planes.shape[1]):
+                            as_written()
                             weight = weight * load(basis, group * stride + planes[plane, axis])
                         store(work, weights + group * LANES, weight)
                     for a in range(0, height, 4):
@@ -117,9 +130,15 @@ def accumulate(
                                 factor = load(basis, group * stride + high + (a + k) * LANES)
                                 store(work, scaled + (4 * group + k) * LANES, weight * factor)
                         for b in range(0, depths[plane, a // 4], 4):
+                            # Rows lie anywhere in V; the next chunk's arrive during the arithmetic.
+                            for _ in range(min(2 * LANES, end - ahead)):
+                                as_written()
+                                prefetch(V, rows[np.uintp(ahead)] * V.shape[1] + first_column)
+                                ahead += 1
                             s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = zero
                             s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = zero
                             for group in range(n_groups):
+                                as_written()
                                 at = group * stride + deep + b * LANES
                                 y0, y1 = load(basis, at), load(basis, at + LANES)
                                 y2, y3 = load(basis, at + 2 * LANES), load(basis, at + 3 * LANES)
@@ -168,6 +187,7 @@ def translate(
                             continue
                         at = (links[box, k] * n_columns + column) * size + low
                         for a in range(order):
+                            as_written()
                             x = load(matrices, (k * order + a) * padded + lane)
                             s0 += x * spread(source, at)
                             s1 += x * spread(source, at + 1)
@@ -201,8 +221,6 @@ def evaluate(
     depths: Array,
     slots: Array,
     series: Array,
-    V: Array,
-    hollow: bool,
     first_column: int,
     result: Array,
     first: int,
@@ -210,10 +228,7 @@ def evaluate(
     basis: Array,
     work: Array,
 ) -> None:
-    """Write the value of ``series[slots[piece]]`` at the points of each piece in [first, last).
-
-    With `hollow`, each point's own charge is taken off.
-    """
+    """Add the value of ``series[slots[piece]]`` at the points of each piece in [first, last)."""
     n_columns, size = series.shape[1], series.shape[2]
     height, depth = orders[-2], orders[-1]
     stride = len(basis) // (CHUNK // LANES)
@@ -230,6 +245,11 @@ def evaluate(
             for column in range(n_columns):
                 origin = (slots[piece] * n_columns + column) * size
                 for group in range(0, n_groups, 2):
+                    if column == 0:
+                        for i in range(group * LANES, min((group + 2) * LANES, count)):
+                            as_written()
+                            at = rows[np.uintp(start + i)] * result.shape[1] + first_column
+                            prefetch(result, at)
                     left, right = group * stride, (group + 1) * stride
                     left_total = right_total = zero
                     for plane in range(len(depths)):
@@ -240,6 +260,7 @@ def evaluate(
                             l0 = l1 = l2 = l3 = r0 = r1 = r2 = r3 = zero
                             at = origin + (plane * height + a) * depth
                             for b in range(depths[plane, a // 4]):
+                                as_written()
                                 x = load(basis, left + deep + b * LANES)
                                 y = load(basis, right + deep + b * LANES)
                                 c = spread(series, at + b)
@@ -258,16 +279,19 @@ def evaluate(
                             r2 = r2 * load(basis, at + 2 * LANES) + r3 * load(basis, at + 3 * LANES)
                             left_sum, right_sum = left_sum + (l0 + l2), right_sum + (r0 + r2)
                         for axis in range(planes.shape[1]):
+                            as_written()
                             left_sum = left_sum * load(basis, left + planes[plane, axis])
                             right_sum = right_sum * load(basis, right + planes[plane, axis])
                         left_total, right_total = left_total + left_sum, right_total + right_sum
                     store(work, column * CHUNK + group * LANES, left_total)
                     store(work, column * CHUNK + (group + 1) * LANES, right_total)
             for i in range(count):
-                row = np.uintp(rows[start + i])
+                row = np.uintp(rows[np.uintp(start + i)])
                 for column in range(n_columns):
-                    own = V[row, first_column + column] if hollow else 0.0
-                    result[row, first_column + column] = work[column * CHUNK + i] - own
+                    as_written()
+                    result[row, np.uintp(first_column + column)] += work[
+                        np.uintp(column * CHUNK + i)
+                    ]
 
 
 @jit
@@ -285,6 +309,7 @@ def mark_lonely(coordinates: Array, bounds: Array, limit: float, lonely: Array) 
                 j = j + 1 if j + 1 < stop else start
                 z = 0.0
                 for axis in range(len(coordinates)):
+                    as_written()
                     gap = coordinates[axis, i] - coordinates[axis, j]
                     z += gap * gap
                 if j == i or z <= limit:

@@ -4,10 +4,13 @@ Points are stored in *leaves* of eight, one to a lane. A tree of bounding boxes 
 leaves that matter, once; a product then evaluates all 64 entries of each such pair.
 """
 
+import math
+
 import numpy as np
 import scipy.sparse as sp
 
 from ..._jit import jit
+from ..._memory import require_memory
 from ..._threads import ordered_map, slices
 from ..._typing import Array
 from ._gauss_layout import Layout
@@ -16,9 +19,10 @@ from ._lanes import (
     UNDERFLOW,
     aligned_buffer,
     any_below,
-    decay,
+    as_written,
     larger,
     load,
+    power_of_two,
     repeat,
     smaller,
     spread,
@@ -30,6 +34,8 @@ BATCH = 128
 # Leaves searched for in one task, and pairs found in one compiled call: a few milliseconds each.
 _SEARCHES = 2048
 _FINDS = 1 << 16
+# A listed pair of leaves, with its copies while the lists are made symmetric.
+_BYTES_A_PAIR = 20
 # A depth-first search holds one node for each level of the tree.
 _LEVELS = 64
 
@@ -93,8 +99,17 @@ def near_leaves(
             lists.append(found[:count].copy())
         return np.concatenate(lists)
 
-    parts = list(slices(queries.n_leaves - queries.first_loose_leaf, _SEARCHES))
-    indices = np.concatenate([np.empty(0, np.int32), *ordered_map(search, parts, n_threads)])
+    parts = slices(queries.n_leaves - queries.first_loose_leaf, _SEARCHES)
+    lists, total = [np.empty(0, np.int32)], 0
+    for found in ordered_map(search, parts, n_threads):
+        lists.append(found)
+        total += len(found)
+        require_memory(
+            _BYTES_A_PAIR * total,
+            "The neighbour lists of the Gauss transform at this gamma and tol",
+            "Raise tol, or use method='direct'.",
+        )
+    indices = np.concatenate(lists)
     indptr = np.cumsum(indptr, dtype=sp.get_index_dtype(maxval=len(indices)))
     shape = (queries.n_leaves, points.n_leaves)
     return sp.csr_array((np.ones(len(indices), bool), indices, indptr), shape=shape)
@@ -131,6 +146,7 @@ def _search(
                 height -= 1
                 node, z = stack[height], zero
                 for axis in range(d):
+                    as_written()
                     x = load(queries, axis * queries.shape[1] + leaf * LANES)
                     below = spread(tree, axis * n_nodes + node) - x
                     gap = larger(larger(below, x - spread(tree, (d + axis) * n_nodes + node)), zero)
@@ -147,6 +163,7 @@ def _search(
                         break
                     z = zero
                     for axis in range(d):
+                        as_written()
                         gap = load(queries, axis * queries.shape[1] + leaf * LANES)
                         gap = gap - spread(points, axis * points.shape[1] + j)
                         z += gap * gap
@@ -183,11 +200,13 @@ def add_near(
 ) -> None:
     """Add to `result` the sums over the listed leaves, for the target leaves [first, last)."""
     n_columns, zero, sums = V.shape[1], repeat(0.0), BATCH * LANES
+    scale = repeat(-rate / math.log(2))
     for leaf in range(first, last):
         entry, stop = indptr[leaf], indptr[leaf + 1]
         if entry == stop:
             continue
-        for column in range(n_columns):
+        for column in range(n_columns + 3):
+            as_written()
             store(work, sums + column * LANES, zero)
         while entry < stop:
             count = 0
@@ -196,6 +215,7 @@ def add_near(
                 entry += 1
                 z0 = z1 = z2 = z3 = z4 = z5 = z6 = z7 = zero
                 for axis in range(len(targets)):
+                    as_written()
                     x = load(targets, axis * targets.shape[1] + leaf * LANES)
                     at = axis * sources.shape[1] + start
                     a, b = x - spread(sources, at), x - spread(sources, at + 1)
@@ -211,19 +231,33 @@ def add_near(
                     store(work, (count + j) * LANES, block[j])
                 if hollow and start == leaf * LANES:
                     for j in range(LANES):
-                        work[(count + j) * LANES + j] = np.inf
-                for j in range(start, start + LANES):
-                    places[count] = source_rows[j] * n_columns
-                    count += source_rows[j] >= 0
-            for k in range(count):
-                store(work, k * LANES, decay(load(work, k * LANES) * repeat(rate)))
+                        work[np.uintp((count + j) * LANES + j)] = np.inf
+                # Padding comes last in a leaf, and is overwritten by the next one.
+                filled = 0
+                for j in range(LANES):
+                    row = source_rows[np.uintp(start + j)]
+                    places[np.uintp(count + j)] = row * n_columns
+                    filled += row >= 0
+                count += filled
+            # Four at a time, since each is a long chain of dependent steps.
+            for at in range(0, count * LANES, 4 * LANES):
+                as_written()
+                z0, z1 = load(work, at) * scale, load(work, at + LANES) * scale
+                z2, z3 = load(work, at + 2 * LANES) * scale, load(work, at + 3 * LANES) * scale
+                z0, z1 = power_of_two(z0), power_of_two(z1)
+                z2, z3 = power_of_two(z2), power_of_two(z3)
+                store(work, at, z0)
+                store(work, at + LANES, z1)
+                store(work, at + 2 * LANES, z2)
+                store(work, at + 3 * LANES, z3)
             for column in range(0, n_columns, 4):
                 # Past the last column, the sums repeat it, into spare room.
                 spare = n_columns - 1 - column
                 second, third, fourth = min(1, spare), min(2, spare), min(3, spare)
                 s0 = s1 = s2 = s3 = zero
                 for k in range(count):
-                    x, at = load(work, k * LANES), places[k] + column
+                    as_written()
+                    x, at = load(work, k * LANES), places[np.uintp(k)] + column
                     s0, s1 = s0 + x * spread(V, at), s1 + x * spread(V, at + second)
                     s2, s3 = s2 + x * spread(V, at + third), s3 + x * spread(V, at + fourth)
                 parts = (s0, s1, s2, s3)
@@ -234,4 +268,5 @@ def add_near(
             row = target_rows[leaf * LANES + lane]
             if row >= 0:
                 for column in range(n_columns):
+                    as_written()
                     result[row, column] += work[sums + column * LANES + lane]

@@ -22,11 +22,11 @@ from ._lanes import LANES, aligned_buffer
 # A fuller box is cut into pieces of this many points, so that threads can share it.
 _PIECE = 4096
 # Nanoseconds: less work than this is not worth starting threads for, and no task exceeds this.
-_THREADED = 6e5
+_THREADED = 1.5e6
 _LONGEST_TASK = 2e7
 # Columns taken together: more would push their values out of the first-level cache.
 _MOST_COLUMNS = 32
-# Doubles that the coefficients of those columns may take, unless the columns themselves are larger.
+# Doubles in a stage of coefficients that is small enough to keep, whatever the size of V.
 _COEFFICIENTS = 1 << 20
 
 
@@ -39,8 +39,8 @@ def share_work(
         work(0, len(elapsed) - 1)
         return
     n_tasks = max(2 * n_threads, math.ceil(total / _LONGEST_TASK))
-    cuts = np.searchsorted(elapsed, np.linspace(0, elapsed[-1], n_tasks + 1)[1:-1])
-    cuts = sorted({0, *cuts.tolist(), len(elapsed) - 1})
+    inner = np.searchsorted(elapsed, np.linspace(0, elapsed[-1], n_tasks + 1)[1:-1])
+    cuts = sorted({0, *inner.tolist(), len(elapsed) - 1})
     run_all(lambda ends: work(*ends), zip(cuts, cuts[1:]), n_threads)
 
 
@@ -73,9 +73,11 @@ class Expansions:
         ]
         depths = kept_depths(orders, scaled, accuracy.error)
         starts = np.cumsum(orders) - orders
-        planes = np.indices(orders[:-2]).reshape(len(orders) - 2, len(depths)).T + starts[:-2]
-        self._frame = (shape.widths, orders, np.ascontiguousarray(planes * LANES), depths)
+        planes = np.array(list(np.ndindex(*orders[:-2])), np.intp) + starts[:-2]
+        self._frame = (shape.widths, orders, planes * LANES, depths)
         self.sources = self.cut(sources)
+        # Room left by earlier products: fresh pages would cost a small product a third of its time.
+        self._spare: list[Array] = []
 
     def cut(self, layout: Layout) -> Pieces:
         counts = -(-np.diff(layout.bounds) // _PIECE)
@@ -103,18 +105,47 @@ class Expansions:
         )
         return Routes(tables, elapsed, np.repeat(slots, np.diff(targets.firsts)))
 
-    def column_groups(self, V: Array) -> list[slice]:
-        """Even groups of columns, small enough that their coefficients take little memory."""
+    def moments(self, V: Array) -> list[Array]:
+        """The moments of each group of columns, to keep."""
+        n_pieces = self.sources.firsts[-1]
+        return [
+            self._form(V, columns, aligned_buffer(self._vectors(n_pieces, columns)))
+            for columns in self._column_groups(V)
+        ]
+
+    def add_values(
+        self, V: Array, moments: list[Array] | None, targets: Pieces, routes: Routes, result: Array
+    ) -> None:
+        """Add the values at `targets` to `result`, from V's `moments` if they are at hand."""
+        groups = self._column_groups(V)
+        n_boxes = max(self.sources.firsts[-1] if moments is None else 0, *map(len, routes.tables))
+        n_vectors = self._vectors(n_boxes, groups[-1])
+        try:
+            room = self._spare.pop()
+        except IndexError:
+            room = np.empty((2, 0))
+        if room.shape[1] < n_vectors * LANES:
+            room = aligned_buffer(2 * n_vectors).reshape(2, -1)
+        for k, columns in enumerate(groups):
+            series = self._form(V, columns, room[1]) if moments is None else moments[k]
+            for axis in range(len(routes.tables)):
+                series = self._translate(series, routes, axis, room[axis % 2])
+            self._evaluate(series, targets, routes, columns, result)
+        if room.size <= 2 * _COEFFICIENTS:
+            self._spare.append(room)
+
+    def _column_groups(self, V: Array) -> list[slice]:
+        """Even groups of columns whose coefficients take little memory; the last is the largest."""
         per_column = self.shape.size * int(self.sources.firsts[-1])
-        most = min(max(max(_COEFFICIENTS, V.size // 2) // per_column, 1), _MOST_COLUMNS)
+        most = min(max(max(_COEFFICIENTS // 2, V.size) // per_column, 1), _MOST_COLUMNS)
         n_groups = -(-V.shape[1] // most)
         ends = [V.shape[1] * k // n_groups for k in range(n_groups + 1)]
         return [slice(*pair) for pair in zip(ends, ends[1:])]
 
-    def moments(self, V: Array, columns: slice) -> Array:
+    def _form(self, V: Array, columns: slice, room: Array) -> Array:
         """The moments of each box, in the place of its first piece."""
         pieces, n_columns = self.sources, columns.stop - columns.start
-        moments = self._coefficients(len(pieces.bounds) - 1, n_columns)
+        moments = self._coefficients(room, len(pieces.bounds) - 1, n_columns)
         given = (*self._points(pieces), V, columns.start, moments)
 
         def work(first: int, last: int) -> None:
@@ -126,9 +157,9 @@ class Expansions:
             moments[first] = moments[first:last].sum(axis=0)
         return moments
 
-    def translated(self, series: Array, routes: Routes, axis: int) -> Array:
+    def _translate(self, series: Array, routes: Routes, axis: int, room: Array) -> Array:
         table, n_columns = routes.tables[axis], series.shape[1]
-        moved = self._coefficients(len(table), n_columns)
+        moved = self._coefficients(room, len(table), n_columns)
 
         def work(first: int, last: int) -> None:
             translate(series, table, self.matrices[axis], moved, first, last)
@@ -136,20 +167,10 @@ class Expansions:
         share_work(work, routes.elapsed[axis], n_columns, self.n_threads)
         return moved
 
-    def write(
-        self,
-        series: Array,
-        targets: Pieces,
-        routes: Routes,
-        V: Array,
-        hollow: bool,
-        columns: slice,
-        result: Array,
+    def _evaluate(
+        self, series: Array, targets: Pieces, routes: Routes, columns: slice, result: Array
     ) -> None:
-        """Carry the moments `series` to `targets`, and set their `columns` of `result`."""
-        for axis in range(len(routes.tables)):
-            series = self.translated(series, routes, axis)
-        given = (*self._points(targets), routes.slots, series, V, hollow, columns.start, result)
+        given = (*self._points(targets), routes.slots, series, columns.start, result)
 
         def work(first: int, last: int) -> None:
             evaluate(*given, first, last, *self._scratch())
@@ -160,14 +181,17 @@ class Expansions:
         layout = pieces.layout
         return layout.coordinates, layout.rows, pieces.bounds, pieces.centres, *self._frame
 
-    def _coefficients(self, n_boxes: int, n_columns: int) -> Array:
-        n_vectors = n_boxes * n_columns * self.shape.size // LANES
-        return aligned_buffer(n_vectors).reshape(n_boxes, n_columns, -1)
+    def _vectors(self, n_boxes: int, columns: slice) -> int:
+        return int(n_boxes * (columns.stop - columns.start) * self.shape.size // LANES)
+
+    def _coefficients(self, room: Array, n_boxes: int, n_columns: int) -> Array:
+        return room[: n_boxes * n_columns * self.shape.size].reshape(n_boxes, n_columns, -1)
 
     def _scratch(self) -> tuple[Array, Array]:
         groups = CHUNK // LANES
         basis = aligned_buffer(groups * int(self.shape.orders.sum()))
-        return basis, aligned_buffer(groups * _MOST_COLUMNS)
+        # `accumulate` keeps five more rows than the columns.
+        return basis, aligned_buffer(groups * (_MOST_COLUMNS + 5))
 
 
 def add_exact_sums(

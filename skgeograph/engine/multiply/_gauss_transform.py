@@ -1,11 +1,11 @@
 """One Gauss transform put together: which points are boxed, and the passes over them."""
 
 import math
-from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..._threads import single_threaded_blas
 from ..._typing import Array, Sparse
@@ -63,10 +63,22 @@ def _layout(points: Array, crowd: Crowd | None, other: Crowd | None, company: fl
     boxes = crowd.boxes
     boxed = np.repeat(crowd.worth_expanding(other), np.diff(boxes.bounds))
     if company < math.inf:
-        lonely = np.empty(len(points), bool)
-        mark_lonely(by_axis(points, boxes.rows), boxes.bounds, company, lonely)
-        boxed &= ~lonely
+        boxed[_without_company(by_axis(points, boxes.rows), boxes.bounds, boxed, company)] = False
     return lay_out(points, boxes, boxed)
+
+
+def _without_company(coordinates: Array, bounds: Array, boxed: Array, company: float) -> Array:
+    """The `boxed` places in whose box, or first in another box, no such neighbour is found."""
+    lonely = np.empty(len(boxed), bool)
+    mark_lonely(coordinates, bounds, company, lonely)
+    places, firsts = np.flatnonzero(boxed & lonely), bounds[:-1]
+    if not len(places):
+        return places
+    distances, found = KDTree(coordinates.T[firsts], balanced_tree=False).query(
+        coordinates.T[places], k=2, distance_upper_bound=math.sqrt(company)
+    )
+    other = np.isfinite(distances) & (firsts.take(found, mode="clip") != places[:, None])
+    return places[~other.any(axis=1)]
 
 
 class Sources:
@@ -99,11 +111,8 @@ class Sources:
             crowd = Crowd(points, self.shape, self.accuracy)
         return Transform(self, _layout(points, crowd, self._crowd, math.inf), len(points))
 
-    def moments(self, V: Array) -> Iterator[tuple[slice, Array]]:
-        """Each group of columns, with its moments."""
-        if self.expansions is not None:
-            for columns in self.expansions.column_groups(V):
-                yield columns, self.expansions.moments(_read_only(V), columns)
+    def moments(self, V: Array) -> list[Array]:
+        return [] if self.expansions is None else self.expansions.moments(_read_only(V))
 
     def error_bounds(self, V: Array) -> Array:
         """For each column, a bound on the error at any target."""
@@ -125,6 +134,8 @@ class Transform:
 
     def __init__(self, sources: Sources, targets: Layout, n_targets: int) -> None:
         self.sources, self.targets, self.n_targets = sources, targets, n_targets
+        rows = targets.rows[targets.bounds[-1] :]
+        self._loose_rows = rows[rows >= 0]
         self.routes = None
         if sources.expansions is not None and targets.first_loose_leaf:
             self.pieces = sources.expansions.cut(targets)
@@ -139,15 +150,16 @@ class Transform:
             columns = near_leaves(sources.layout, targets, bounding_tree(targets), *rule)
         return rows + columns.T
 
-    def apply(self, V: Array, moments: Iterable[tuple[slice, Array]] | None = None) -> Array:
+    def apply(self, V: Array, moments: list[Array] | None = None) -> Array:
         """A @ V, from V's `moments` if they are at hand."""
         sources, V = self.sources, _read_only(V)
-        result = np.zeros((self.n_targets, V.shape[1]))
+        if sources.hollow:  # An expansion includes each point's own charge.
+            result = -V
+            result[self._loose_rows] = 0
+        else:
+            result = np.zeros((self.n_targets, V.shape[1]))
         if sources.expansions is not None and self.routes is not None:
-            for columns, series in sources.moments(V) if moments is None else moments:
-                sources.expansions.write(
-                    series, self.pieces, self.routes, V, sources.hollow, columns, result
-                )
+            sources.expansions.add_values(V, moments, self.pieces, self.routes, result)
         if self.leaves is not None:
             pairs = (self.targets, sources.layout, self.leaves)
             add_exact_sums(

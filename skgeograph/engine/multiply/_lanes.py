@@ -1,6 +1,6 @@
 """A numba type for eight doubles that are added and multiplied as one.
 
-The Gauss transform spends its time in small matrix products whose sums must stay in registers,
+The fast products spend their time in small matrix products whose sums must stay in registers,
 which LLVM's loop vectoriser does not arrange. This type states the vectors outright; LLVM maps
 them to whatever registers the processor has. Positions count entries of a C-contiguous float64
 array of any shape, and are checked under ``NUMBA_BOUNDSCHECK=1``.
@@ -16,6 +16,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.polynomial import Chebyshev, Polynomial
 
 from ..._typing import Array
 
@@ -25,11 +26,8 @@ UNDERFLOW = 708.0
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)
-# On |r| <= ln(2) / 2, the series of exp(r) is exact to rounding at this degree.
-_EXP_DEGREE = 12
-# ln(2) in two parts, the first so short that its integer multiples are exact.
-_LN2_HEAD = 0.693145751953125
-_LN2_TAIL = 1.4286068203094173e-06
+# On |r| <= 1/2, the Chebyshev interpolant of 2^r of this degree is within 2e-14.
+_EXP_DEGREE = 9
 # Adding this rounds to an integer k, and leaves k + 1023 (the exponent of 2^k) in the low bits.
 _ROUNDER = 1.5 * 2.0**52 + 1023
 
@@ -49,8 +47,8 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def aligned_buffer(n_vectors: int) -> Array:
-    """Zeros for `n_vectors` vectors, none of which straddles a cache line."""
-    raw = np.zeros((n_vectors + 1) * LANES)
+    """Room for `n_vectors` vectors, none of which straddles a cache line."""
+    raw = np.empty((n_vectors + 1) * LANES)
     skip = -(raw.ctypes.data // raw.itemsize) % LANES
     return raw[skip : skip + n_vectors * LANES]
 
@@ -166,7 +164,7 @@ def add_totals(builder: Any, array: Any, position: Any, *vectors: Any) -> None:
         right = [lane + step for lane in left]
         return builder.fadd(_pick(builder, a, b, left), _pick(builder, a, b, right))
 
-    pairs = [fold(*vectors[k : k + 2], [0, 8, 2, 10, 4, 12, 6, 14], 1) for k in (0, 2)]
+    pairs = [fold(vectors[k], vectors[k + 1], [0, 8, 2, 10, 4, 12, 6, 14], 1) for k in (0, 2)]
     quads = fold(pairs[0], pairs[1], [0, 1, 8, 9, 2, 3, 10, 11], 4)
     address = array(position, 4)
     totals = builder.fadd(builder.load(address, align=8), fold(quads, quads, [0, 1, 2, 3], 4))
@@ -193,20 +191,38 @@ def any_below(builder: Any, a: Any, b: Any) -> Any:
 
 
 @_instruction(_lanes)
-def decay(builder: Any, z: Any) -> Any:
-    """exp(-z) for z >= 0, as 2^k exp(r) with |r| <= ln(2) / 2."""
-
-    def multiply_add(a: Any, b: Any, c: Any) -> Any:
-        return builder.fadd(builder.fmul(a, b, flags=("contract",)), c, flags=("contract",))
-
-    rounded = multiply_add(z, _constant(-1 / math.log(2)), _constant(_ROUNDER))
-    k = builder.fsub(rounded, _constant(_ROUNDER))
-    minus_r = multiply_add(k, _constant(_LN2_TAIL), multiply_add(k, _constant(_LN2_HEAD), z))
-    terms = [_constant((-1) ** j / math.factorial(j)) for j in range(_EXP_DEGREE + 1)]
+def power_of_two(builder: Any, t: Any) -> Any:
+    """2^t for t <= 0, as 2^k 2^r with a whole k and |r| <= 1/2."""
+    rounded = builder.fadd(t, _constant(_ROUNDER))
+    r = builder.fsub(t, builder.fsub(rounded, _constant(_ROUNDER)))
+    fit = Chebyshev.interpolate(np.exp2, _EXP_DEGREE, domain=[-0.5, 0.5]).convert(kind=Polynomial)
+    # The constant term is set to one, so that equal points have a weight of exactly one.
+    terms = [_constant(term) for term in [1.0, *fit.coef[1:].tolist()]]
     series = terms.pop()
     while terms:
-        series = multiply_add(series, minus_r, terms.pop())
+        series = builder.fmul(series, r, flags=("contract",))
+        series = builder.fadd(series, terms.pop(), flags=("contract",))
     words = ir.VectorType(ir.IntType(64), LANES)
     power = builder.shl(builder.bitcast(rounded, words), ir.Constant(words, [52] * LANES))
     value = builder.fmul(series, builder.bitcast(power, _VECTOR))
-    return builder.select(builder.fcmp_ordered("<", z, _constant(UNDERFLOW)), value, _constant(0.0))
+    normal = builder.fcmp_ordered(">", t, _constant(-UNDERFLOW / math.log(2)))
+    return builder.select(normal, value, _constant(0.0))
+
+
+@_instruction(types.none)
+def prefetch(builder: Any, array: Any, position: Any) -> None:
+    """Start fetching the entry at `position` into the second-level cache, without waiting."""
+    address = builder.bitcast(array(position, 1), cgutils.voidptr_t)
+    signature = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+    function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
+
+
+@_instruction(types.none)
+def as_written(builder: Any) -> None:
+    """Keep LLVM from unrolling or vectorising the loop that this stands in.
+
+    On loops that are short or already in vectors, its versions run slower and double compile time.
+    """
+    nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
+    builder.call(nothing, [], attrs=("convergent",))

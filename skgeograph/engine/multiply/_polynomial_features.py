@@ -15,14 +15,19 @@ import scipy.sparse as sp
 from ..._jit import jit
 from ..._threads import ordered_map, run_all, slices
 from ..._typing import Array, Points, Sparse
+from ._lanes import LANES, aligned_buffer, as_written, load, store
 from ._polynomial_form import Form, Side
 
-# Entries in a block of features, which fit the second-level cache, and the limits on its rows.
-_BLOCK_ENTRIES = 1 << 16
-_FEWEST_ROWS, _MOST_ROWS = 8, 2048
+# Entries in a block of features: it stays in cache, yet threads seldom wait for the GIL.
+_BLOCK_ENTRIES = 1 << 18
+_MOST_ROWS = 2048
 # Entries times columns in one task, a few milliseconds; making an entry costs this many columns.
 _TASK = 1 << 25
 _MAKING = 8
+# Each task returns a whole set of moments, so it takes at least this many blocks.
+_FEWEST_BLOCKS = 8
+# A row costs as much as this many entries, however low the rank.
+_LEAST_ENTRIES = 64
 
 
 class Recipe(NamedTuple):
@@ -90,8 +95,11 @@ class Features:
     def blocks(self, rows: slice, size: int | None = None) -> Iterator[tuple[slice, Array]]:
         """Parts of `rows`, each with its part of U^T, in a buffer that the next one overwrites."""
         side, (parents, factors, skipped, _) = self.side, self.recipe
-        size = size or min(max(_BLOCK_ENTRIES // len(parents) // 8 * 8, _FEWEST_ROWS), _MOST_ROWS)
-        variables, block = np.empty((len(side.centre) + 1, size)), np.empty((len(parents), size))
+        size = size or min(max(_BLOCK_ENTRIES // len(parents) // LANES, 1) * LANES, _MOST_ROWS)
+        variables, block = (
+            aligned_buffer(height * size // LANES).reshape(height, size)
+            for height in (len(side.centre) + 1, len(parents))
+        )
         for start in range(rows.start, rows.stop, size):
             part = slice(start, min(start + size, rows.stop))
             points = side.points[part]
@@ -110,18 +118,24 @@ class Features:
             total += part
         return total
 
-    def expand(self, M: Array) -> Array:
-        """U M."""
+    def expand(self, M: Array, less: tuple[Array, Array] | None = None) -> Array:
+        """U M, less diag(w) V if `less` is (w, V)."""
         result = np.empty((self.n, M.shape[1]))
-        run_all(lambda rows: self._expand(M, rows, result), self._tasks(M), self.n_threads)
+
+        def work(rows: slice) -> None:
+            self._expand(M, rows, result)
+            if less is not None:
+                result[rows] -= less[0][rows, None] * less[1][rows]
+
+        run_all(work, self._tasks(M), self.n_threads)
         return result
 
     def _tasks(self, columns: Array) -> list[slice]:
         work = self._entries_a_row() * (_MAKING + columns.shape[1])
-        return slices(self.n, max(_TASK // work // 8 * 8, 8 * _FEWEST_ROWS))
+        return slices(self.n, max(_TASK // work // LANES, _FEWEST_BLOCKS) * LANES)
 
     def _entries_a_row(self) -> int:
-        return self.rank
+        return max(self.rank, _LEAST_ENTRIES)
 
     def _project(self, V: Array, rows: slice) -> Array:
         total = np.zeros((self.rank, V.shape[1]))
@@ -140,7 +154,7 @@ class LinearFeatures(Features):
     def _entries_a_row(self) -> int:
         points = self.side.points
         # A sparse entry costs several dense ones, and each task also returns a whole moment.
-        return 1 + 4 * points.nnz // self.n if sp.issparse(points) else self.rank
+        return 1 + 4 * points.nnz // self.n if sp.issparse(points) else super()._entries_a_row()
 
     def _parts(self, rows: slice) -> tuple[Array, Points]:
         side = self.side
@@ -170,12 +184,14 @@ def _fill(
     variables: Array,
     block: Array,
 ) -> None:
-    n, d = points.shape
+    (n, d), size = points.shape, block.shape[1]
     for i in range(n):
         for axis in range(d):
+            as_written()
             variables[axis, i] = (points[i, axis] - centre[axis]) * scale
         variables[d, i], block[0, i] = squares[i], weights[i]
     for feature in range(1, len(parents)):
-        parent, factor = np.uintp(parents[feature]), np.uintp(factors[feature])
-        for i in range(n):
-            block[feature, i] = block[parent, i] * variables[factor, i]
+        parent, factor = parents[feature] * size, factors[feature] * size
+        for i in range(0, n, LANES):
+            as_written()
+            store(block, feature * size + i, load(block, parent + i) * load(variables, factor + i))

@@ -151,8 +151,8 @@ def _find_form(problem: Problem) -> Form | str:
 
 
 def _sides(problem: Problem, centred: bool, heavy: Array) -> tuple[Side, Side]:
-    facts, sides = problem.kernel.facts, []
-    centre = np.zeros(problem.n_features)
+    facts, centre = problem.kernel.facts, np.zeros(problem.n_features)
+    sides: list[Side] = []
     for points in [problem.targets] if problem.symmetric else [problem.targets, problem.sources]:
         weights = np.ones(points.shape[0])
         if facts.argument == "angle":

@@ -81,7 +81,7 @@ class GaussProduct(Product):
         if not V.size:
             return super().field(V)
         V, sources = V.copy(), prepare_sources(self.problem)
-        moments, bounds = list(sources.moments(V)), sources.error_bounds(V)
+        moments, bounds = sources.moments(V), sources.error_bounds(V)
 
         def evaluate(points: Points) -> Array:
             if not points.shape[0]:

@@ -18,11 +18,13 @@ from ._polynomial_form import polynomial_form
 from .base import Cost, Problem, Product
 
 # Seconds for each entry of U or V: to make or read it, and for each column.
-_ENTRY, _ENTRY_COLUMN = 2e-10, 3e-11
+_ENTRY, _ENTRY_COLUMN = 3.5e-10, 6e-11
 # A stored entry of sparse points costs as much as this many dense ones.
 _SPARSE_ENTRY = 10
 # Seconds for each point: beside its features, and for each column.
-_POINT, _POINT_COLUMN = 5e-9, 2e-9
+_POINT, _POINT_COLUMN = 1.5e-8, 4e-9
+# Seconds to set up, beside the points: a call and each feature. And those of a product's call.
+_SETUP_CALL, _SETUP_FEATURE, _PRODUCT_CALL = 3e-3, 1e-7, 2e-4
 
 
 class PolynomialProduct(Product):
@@ -76,8 +78,8 @@ class PolynomialProduct(Product):
             stays_sparse = form.degree == 1 and sp.issparse(points)
             entries += _SPARSE_ENTRY * points.nnz if stays_sparse else points.shape[0] * form.rank
         return Cost(
-            1e-3 + 1e-7 * form.rank + _POINT * n_points,
-            2e-4 + _ENTRY * entries + _POINT * n_points,
+            _SETUP_CALL + _SETUP_FEATURE * form.rank + 2 * _POINT * n_points,
+            _PRODUCT_CALL + _ENTRY * entries + _POINT * n_points,
             _ENTRY_COLUMN * entries + _POINT_COLUMN * (n_points + form.rank),
         )
 
@@ -87,7 +89,6 @@ class PolynomialProduct(Product):
             f"Multiplying {V.shape[1]} columns by a polynomial kernel of degree {self.degree}",
             "Pass fewer columns at a time, or lower the degree.",
         )
-        result = self.targets.expand(self.core @ self.sources.project(V))
-        if self.diagonal is not None:
-            result -= self.diagonal[:, None] * V
+        own = None if self.diagonal is None else (self.diagonal, V)
+        result = self.targets.expand(self.core @ self.sources.project(V), less=own)
         return self._heavy.complete(V, result)

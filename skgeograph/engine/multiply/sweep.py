@@ -13,14 +13,18 @@ from ..._jit import jit
 from ..._threads import run_all, slices
 from ..._typing import Array, Points
 from ._heavy_rows import HeavyRows, find_heavy_rows
+from ._lanes import as_written, prefetch
 from .base import Cost, Problem, Product
 
 # Columns in one task: a cache line of each row.
 _COLUMNS = 8
+# Rows lie anywhere in memory, so they are asked for this many steps early.
+_AHEAD = 16
 # Fewer entries of V than this are not worth starting threads for.
 _THREADED = 50_000
 # Seconds for each source or target: to sort it, to fetch its row, and for each column.
-_SORT, _FETCH, _COLUMN = 8e-8, 8e-9, 3e-9
+_SORT, _FETCH, _COLUMN = 2e-7, 1e-8, 1.5e-8
+_CALL = 1e-4
 
 
 class SweepProduct(Product):
@@ -58,7 +62,7 @@ class SweepProduct(Product):
     @staticmethod
     def cost(problem: Problem) -> Cost:
         n_points = sum(problem.shape)
-        return Cost(1e-4 + _SORT * n_points, 3e-5 + _FETCH * n_points, _COLUMN * n_points)
+        return Cost(_CALL + _SORT * n_points, _CALL + _FETCH * n_points, _COLUMN * n_points)
 
     def apply(self, V: Array) -> Array:
         V = V.view()
@@ -72,7 +76,7 @@ class SweepProduct(Product):
 
         tasks = [(side, columns) for columns in slices(V.shape[1], _COLUMNS) for side in (0, 1)]
         run_all(run, tasks, self.problem.n_threads if V.size > _THREADED else 1)
-        result = np.add(*halves, out=halves[0])
+        result = np.add(halves[0], halves[1], out=halves[0])
         if self._diagonal is not None:
             result -= np.multiply(self._diagonal[:, None], V, out=halves[1])
         return self._heavy.complete(V, result)
@@ -107,8 +111,13 @@ def _sweep(
     """For each target i, the sum of <x, y> v over the first `cuts[i]` sources; `cuts` ascends."""
     j = 0
     for i in range(len(targets)):
+        if i + _AHEAD < len(targets):
+            prefetch(result, target_rows[i + _AHEAD] * V.shape[1] + first_column)
         while j < cuts[i]:
+            if j + _AHEAD < len(sources):
+                prefetch(V, source_rows[j + _AHEAD] * V.shape[1] + first_column)
             for column in range(len(sums)):
+                as_written()
                 charge = V[source_rows[j], first_column + column]
                 for axis in range(2):
                     # Kahan's compensation: a plain running sum of a million terms loses 1e-11.
@@ -118,5 +127,6 @@ def _sweep(
                     sums[column, axis, 0] = total
             j += 1
         for column in range(len(sums)):
+            as_written()
             value = targets[i, 0] * sums[column, 0, 0] + targets[i, 1] * sums[column, 1, 0]
             result[target_rows[i], first_column + column] = value

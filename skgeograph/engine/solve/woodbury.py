@@ -39,7 +39,7 @@ _SQUARES = 12
 # Rows in a block of the Gram matrix's sum, and multiply-adds in a task.
 _GRAM_ROWS, _GRAM_TASK = 512, 1 << 30
 # Seconds for n rank^2, for rank^3, and the products that a solve takes.
-_GRAM, _EIGEN, _PRODUCTS = 1.2e-11, 4e-10, 5
+_GRAM, _EIGEN, _PRODUCTS = 2.5e-11, 7e-10, 6
 
 
 def woodbury_cost(problem: Problem) -> float:
