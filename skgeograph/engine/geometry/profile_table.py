@@ -59,7 +59,7 @@ def value_at(table: ProfileTable, z: float) -> float:
 
 
 @inline
-def value_range(table: ProfileTable, near: float, far: float) -> tuple[float, float]:
-    """The smaller of the values at `near` and `far`, and a bound on all values between them."""
+def value_range(table: ProfileTable, near: float, far: float) -> tuple[float, float, float]:
+    """The values at `near` and at `far`, and a bound on all values between them."""
     first, last = _bin(table, near), _bin(table, far)
-    return min(table.values[first], table.values[last]), min(table.onward[first], table.up_to[last])
+    return table.values[first], table.values[last], min(table.onward[first], table.up_to[last])

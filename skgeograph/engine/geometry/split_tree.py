@@ -24,7 +24,7 @@ _MEANS_STEPS = 2
 class Tree(NamedTuple):
     """Node v holds points[start[v]:stop[v]], which are the rows order[start[v]:stop[v]].
 
-    Its children are left[v] and left[v] + 1, and come after it. A leaf has left[v] == 0.
+    Its children are left[v] and left[v] + 1; a leaf has left[v] == 0. Nodes are in order of depth.
     """
 
     points: Array
@@ -37,11 +37,18 @@ class Tree(NamedTuple):
     @property
     def height(self) -> int:
         """The number of nodes on the longest path from the root."""
-        return int(self.depth.max()) + 1
+        return int(self.depth[-1]) + 1
 
-    def maxima(self, values: Array) -> Array:
-        """The largest of `values` (one a point, in the tree's order) in each node."""
-        return _maxima(self, np.ascontiguousarray(values, np.float64))
+    def reduce(self, combine: np.ufunc, values: Array) -> Array:
+        """`combine` over each node's `values`, which are one a point, in the tree's order."""
+        leaves, parents = np.flatnonzero(self.left == 0), np.flatnonzero(self.left)
+        leaves, result = leaves[np.argsort(self.start[leaves])], np.empty(len(self.left))
+        result[leaves] = combine.reduceat(values, self.start[leaves])
+        levels = np.searchsorted(self.depth[parents], np.arange(self.height))
+        for first, last in zip(levels[-2::-1], levels[:0:-1]):
+            children = self.left[parents[first:last]]
+            result[parents[first:last]] = combine(result[children], result[children + 1])
+        return result
 
     def common_labels(self, labels: Array) -> Array:
         """For each node, the label that all its points share, or -1."""
@@ -98,7 +105,7 @@ def _swap(points: Array, order: Array, a: int, b: int) -> None:
 @inline
 def _add_children(tree: Tree, node: int, child: int, middle: int) -> None:
     first, last = tree.start[node], tree.stop[node]
-    if middle == first or middle == last:  # The points coincide, so any cut will do.
+    if not first < middle < last:  # The points coincide, so any cut will do.
         middle = (first + last) // 2
     tree.left[node] = child
     tree.start[child], tree.stop[child] = first, middle
@@ -187,17 +194,3 @@ def _split_means(
             work += (last - first + _MEANS_STEPS * size) * points.shape[1]
         node += 1
     return node, count
-
-
-@jit
-def _maxima(tree: Tree, values: Array) -> Array:
-    top = np.empty(len(tree.left))
-    for node in range(len(top) - 1, -1, -1):
-        child = tree.left[node]
-        if child:
-            top[node] = max(top[child], top[child + 1])
-        else:
-            top[node] = values[tree.start[node]]
-            for p in range(tree.start[node], tree.stop[node]):
-                top[node] = max(top[node], values[p])
-    return top

@@ -32,15 +32,26 @@ class Field(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """A label on each point, in the tree's order, and each node's label (-1 if mixed)."""
+    """Labels of points in the tree's order, and of nodes (-1 if mixed); each label's two ends."""
 
     points: Array
     nodes: Array
+    first: Array
+    last: Array
+
+
+def groups_on(tree: Tree, labels: Array, count: int) -> Groups:
+    """Summarise `labels`, which run from 0 to count - 1."""
+    positions, first, last = np.arange(len(labels)), np.full(count, len(labels)), np.full(count, 0)
+    np.minimum.at(first, labels, positions)
+    np.maximum.at(last, labels, positions)
+    return Groups(labels, tree.common_labels(labels), first, last)
 
 
 def field_on(tree: Tree, values: Array) -> Field:
     """Summarise `values` in every node."""
-    return Field(values, tree.maxima(values), _means(tree, values))
+    means = tree.reduce(np.add, values) / (tree.stop - tree.start)
+    return Field(values, tree.reduce(np.maximum, values), means)
 
 
 def subtrees(tree: Tree, size: int) -> Array:
@@ -48,20 +59,6 @@ def subtrees(tree: Tree, size: int) -> Array:
     parents = tree.left[tree.stop - tree.start > size]
     nodes = np.concatenate([[0], parents, parents + 1])
     return np.sort(nodes[tree.stop[nodes] - tree.start[nodes] <= size])
-
-
-@jit
-def _means(tree: Tree, values: Array) -> Array:
-    mean = np.zeros(len(tree.left))
-    for node in range(len(mean) - 1, -1, -1):
-        child, size = tree.left[node], tree.stop[node] - tree.start[node]
-        if child:
-            share = (tree.stop[child] - tree.start[child]) / size
-            mean[node] = share * mean[child] + (1 - share) * mean[child + 1]
-        else:
-            for p in range(tree.start[node], tree.stop[node]):
-                mean[node] += values[p] / size
-    return mean
 
 
 @inline
@@ -113,10 +110,12 @@ def estimate_outflows(
             if groups.nodes[node] == label:
                 continue
             near, far = _point_to_box(points, p, boxes, node)
-            low, high = value_range(table, near, far)
+            at_near, at_far, high = value_range(table, near, far)
             if high == 0:
                 continue
             first, count, child = start[node], stop[node] - start[node], left[node]
+            foreign = first > groups.last[label] or first + count <= groups.first[label]
+            low = min(at_near, at_far) if foreign else 0.0
             if count * (high * mass.top[node] - low * mass.mean[node]) <= slack * total:
                 q = first + int(rng.random() * count)
                 if groups.points[q] != label:
@@ -124,10 +123,11 @@ def estimate_outflows(
                     total += count * mass.points[q] * value_at(table, z)
             elif child:
                 # The heavier child goes first, so that the total grows early.
-                near0, far0 = _point_to_box(points, p, boxes, child)
-                near1, far1 = _point_to_box(points, p, boxes, child + 1)
-                rising = value_at(table, far) > value_at(table, near)
-                second = far1 > far0 if rising else near1 < near0
+                lead = 0.0
+                for k in range(points.shape[1]):
+                    lead += abs(boxes[child, 0, k] + boxes[child, 1, k] - 2 * points[p, k])
+                    lead -= abs(boxes[child + 1, 0, k] + boxes[child + 1, 1, k] - 2 * points[p, k])
+                second = (lead > 0) != (at_far > at_near)
                 stack[size], stack[size + 1] = child + 1 - second, child + second
                 size += 2
             else:
@@ -166,7 +166,7 @@ def draw_pairs(
         if groups.nodes[a] >= 0 and groups.nodes[a] == groups.nodes[b]:
             continue
         near, far = _box_to_box(boxes, a, b)
-        low, high = value_range(table, near, far)
+        at_near, at_far, high = value_range(table, near, far)
         bound = min(high * (pull.top[a] * mass.top[b] + mass.top[a] * pull.top[b]), 1.0)
         if bound == 0:
             continue
@@ -178,9 +178,12 @@ def draw_pairs(
             size += 3
             continue
         if (left[a] or left[b]) and bound * cells > _FEW_CANDIDATES:
-            typical = low * (pull.mean[a] * mass.mean[b] + mass.mean[a] * pull.mean[b])
-            if typical < _TIGHT * bound:
-                if not left[a] or (left[b] and _box_to_box(boxes, b, b) > _box_to_box(boxes, a, a)):
+            typical = pull.mean[a] * mass.mean[b] + mass.mean[a] * pull.mean[b]
+            if min(at_near, at_far) * typical < _TIGHT * bound:
+                wider = 0.0
+                for k in range(points.shape[1]):
+                    wider += boxes[b, 1, k] - boxes[b, 0, k] - (boxes[a, 1, k] - boxes[a, 0, k])
+                if not left[a] or (left[b] and wider > 0):
                     a, b = b, a
                 for k in range(2):
                     stack[size + k, 0], stack[size + k, 1] = left[a] + k, b

@@ -7,9 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._jit import jit_fast
+from ..._threads import run_all, slices
 from ..._typing import Array, Points
 from ...kernels import Kernel
 from ...kernels._arguments import paired, unit_rows
+
+_TASK_COLUMNS = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,18 @@ class Cloud:
             bad = np.flatnonzero(~((weights >= 0) & (weights < np.inf)))[0]
             raise self._refusal(i[bad], j[bad], values[bad], distance and arguments[bad] == 0)
         return weights
+
+    def row_moments(self, rows: Array) -> Array:
+        """The sums of masses[j] K(x_i, x_j)^p over j != i, for p = 1 and 2, at O(n d) a row i."""
+        points = self.X[rows]
+
+        def moments(part: slice) -> Array:
+            block, masses = self.kernel.block(points, self.X[part]), self.point_masses[part]
+            block[rows[:, None] == np.arange(part.start, part.stop)] = 0
+            with np.errstate(all="ignore"):
+                return np.array([block @ masses, block**2 @ masses])
+
+        return np.sum(run_all(moments, slices(self.n_points, _TASK_COLUMNS), self.n_threads), 0)
 
     def _refusal(self, i: int, j: int, value: float, coincide: bool) -> ValueError:
         if coincide and not np.isfinite(value):

@@ -14,7 +14,7 @@ from .cloud import Cloud
 class Edges(NamedTuple):
     """Edges (i, j), each in one direction and perhaps repeated.
 
-    `weight` is the true weight over `chance`, the expected number of times that the edge is
+    `weight` is about the true weight over `chance`, the probability that the edge is
     listed. `leverage` is `weight` over the weight of the lightest cut known to part i from j,
     which estimates weight times effective resistance.
     """
@@ -49,6 +49,13 @@ class Edges(NamedTuple):
         ends = np.minimum(self.i, self.j), np.maximum(self.i, self.j)
         upper = sp.csr_array((self.weight, ends), shape=(n, n))
         return upper + upper.T
+
+
+class Cuts(NamedTuple):
+    """Each point's group, and the estimated weight that leaves each group (0 if unknown)."""
+
+    labels: Array
+    weights: Array
 
 
 class Sampler(ABC):

@@ -9,12 +9,13 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..._threads import single_threaded_blas
 from ..._typing import Array, Sparse
+from ..geometry.profile_table import SMALLEST_WEIGHT
 from ..multiply.adjacency import Adjacency
 from ..sparse_graph import Factor
+from .cloud import Cloud
 from .resistance import GROUND, random_currents
 
 # The true graph, with products of a given tolerance.
@@ -29,11 +30,14 @@ _MAX_STEPS = 60
 # The search ends once this many steps have added less than this share to the error.
 _PATIENCE = 5
 _STALLED = 0.015
+# An error above this share of its limit, or one that is reported, gets twice the least steps.
+_CLEAR = 0.87
 # The basis is cut back to the few vectors at each end when it is full.
 _BASIS = 18
 _KEPT_AT_EACH_END = 4
 # Directions with less than this share of the largest energy are rounding.
 _DEPENDENT = 1e-4
+_SPOT_ROWS = 128
 
 
 class Pencil:
@@ -76,7 +80,7 @@ class Pencil:
 
     def _error(self, apply: Callable[[Array], Array], degrees: Array, enough: float) -> float:
         # Single points give quotients for free, however light they are.
-        known = self.degrees > 0
+        known = self.degrees > SMALLEST_WEIGHT
         error = np.abs(self.own_degrees[known] / self.degrees[known] - 1).max(initial=0)
         with single_threaded_blas():
             return max(float(error), self._search(apply, degrees, enough))
@@ -105,7 +109,8 @@ class Pencil:
             errors.append(float(max(1 - ratios[0], ratios[1] - 1, 0)))
             if step >= _PATIENCE:
                 stalled = errors[-1] - errors[-1 - _PATIENCE] <= _STALLED * errors[-1]
-                if errors[-1] > enough or (stalled and step >= least_steps):
+                clear = errors[-1] < _CLEAR * enough < math.inf
+                if errors[-1] > enough or (stalled and step >= least_steps * (1 if clear else 2)):
                     break
             # Below this, the residuals are rounding.
             if errors[-1] < math.sqrt(GROUND) and step >= 2:
@@ -120,6 +125,17 @@ class Pencil:
         return errors[-1]
 
 
+def spot_check(cloud: Cloud, H: Sparse, rng: np.random.Generator) -> float:
+    """The largest error in the degrees of a few random points, computed exactly in O(n d).
+
+    Two samples from one method could share a bias, which comparing them would not show.
+    """
+    rows = rng.permutation(cloud.n_points)[:_SPOT_ROWS]
+    degrees = cloud.point_masses[rows] * cloud.row_moments(rows)[0]
+    known = degrees > SMALLEST_WEIGHT
+    return float(np.abs(H[rows].sum(axis=1)[known] / degrees[known] - 1).max(initial=0))
+
+
 def _ritz_pairs(space: Array) -> tuple[Array, Array]:
     """Stationary values of v'L_H v / v'(L_H + L)v on a basis, rising, and their coefficients."""
     sparse, both = space[0] @ space[1].T, space[0] @ space[2].T
@@ -128,16 +144,3 @@ def _ritz_pairs(space: Array) -> tuple[Array, Array]:
     whiten = directions[:, independent] / np.sqrt(energies[independent])
     shares, vectors = np.linalg.eigh(whiten.T @ (sparse + sparse.T) @ whiten / 2)
     return shares, whiten @ vectors
-
-
-def checked_graph(H: Sparse, n: int) -> Sparse:
-    """H as a float64 csr_array without its diagonal, if it is a graph on n points."""
-    H = sp.csr_array(H, dtype=np.float64)
-    if H.shape != (n, n):
-        raise ValueError(f"H has shape {H.shape}, and a graph on these points has {(n, n)}.")
-    if not (np.isfinite(H.data).all() and (H.data >= 0).all()):
-        raise ValueError("H has negative or non-finite weights. Pass an adjacency matrix.")
-    if abs(H - H.T).max() > 1e-6 * H.max():
-        raise ValueError("H is not symmetric. Pass (H + H.T) / 2.")
-    upper = sp.triu(H, 1, format="csr")
-    return upper + upper.T

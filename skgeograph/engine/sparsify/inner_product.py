@@ -6,6 +6,7 @@ buckets, by length. The other half come through the l1 bound |<x,y>| <= sum_k |x
 finds the few partners of a sparse row. The work is O(density nnz(X)).
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,11 +22,15 @@ from .partners import (
     Proposer,
     draw_from_runs,
     locate,
-    run_chance,
+    run_rates,
     running_total,
 )
 
-_CLUSTERS = 32
+# Seeds are added until all points are within this of one (as 1 - cosine), or this many seeds in
+# a row have had no such point, up to a limit.
+_CLOSE = 0.3
+_BARREN_SEEDS = 16
+_MOST_CLUSTERS = 256
 # Members from which a point's mean kernel value on a cluster is estimated.
 _WITNESSES = 4
 # A point above this share of its bucket would mostly draw itself, so it gets its own bucket.
@@ -86,18 +91,22 @@ class InnerProductSampler(PartnerSampler):
         return np.nan_to_num(block * self.inverse_lengths[chosen])
 
     def _cluster(self, rng: np.random.Generator) -> Array:
-        """Seeds as in k-means++, by the cosine in the kernel's own space."""
+        """Give each point the seed with which its cosine, in the kernel's space, is largest."""
         cloud, n = self.cloud, self.cloud.n_points
         parts = [cloud.X[rows] for rows in slices(n, _TASK_ROWS)]
         gaps, clusters = 1.0 * (self.inverse_lengths > 0), np.zeros(n, np.int64)
-        for cluster in range(_CLUSTERS):
-            if not gaps.any():
+        fertile = 0
+        for cluster in range(_MOST_CLUSTERS):
+            open_points = np.flatnonzero(gaps > _CLOSE)
+            if not len(open_points) or cluster - fertile > _BARREN_SEEDS:
                 break
-            seed = rng.choice(n, 1, p=gaps / gaps.sum())
-            columns = run_all(lambda X, seed=seed: self._likeness(X, seed), parts, cloud.n_threads)  # type: ignore[misc]
-            gap = np.maximum(1 - np.concatenate(columns)[:, 0] * self.inverse_lengths, 0)
+            likeness = partial(self._likeness, chosen=rng.choice(open_points, 1))
+            column = np.concatenate(run_all(likeness, parts, cloud.n_threads))[:, 0]
+            gap = 1 - column * self.inverse_lengths
             clusters[gap < gaps] = cluster
             gaps = np.minimum(gaps, gap)
+            if np.count_nonzero(gaps[open_points] <= _CLOSE) > 1:
+                fertile = cluster
         return np.unique(clusters, return_inverse=True)[1]
 
     def _choose_witnesses(self, rng: np.random.Generator) -> Array:
@@ -203,11 +212,12 @@ def _propose(
     chances: Array,
     rng: np.random.Generator,
 ) -> None:
-    n_buckets, n_draws, bounds = len(bucket_labels), int(effort), buckets.bounds
+    n_buckets, n_draws = len(bucket_labels), int(effort)
+    order, total, bounds = buckets.order, buckets.total, buckets.bounds
     runs, draws = np.empty((n_buckets, 2), np.int32), np.empty(n_buckets)
     run_of, dense = np.empty(n_buckets, np.int64), np.zeros(len(X.column_sums))
     for r in range(len(rows)):
-        row, count = np.int64(rows[r]), 0
+        row, count = np.int64(rows[r]), np.int64(0)
         for b in range(n_buckets):
             run_of[b] = -1
             if bucket_labels[b] != labels[row]:
@@ -215,7 +225,7 @@ def _propose(
                 run_of[b], draws[count] = count, means[r, buckets.clusters[b]]
                 count += 1
         used = draw_from_runs(
-            runs, draws, count, buckets.total, buckets.order, effort, partners[r], chances[r], rng
+            runs, draws, count, total, order, effort, partners[r], chances[r], np.int64(0), rng
         )
         weight = _draw_by_coordinates(X, row, n_draws, dense, partners[r, used:], rng)
         # Either way may have proposed a partner, so its chance is the sum of the two.
@@ -223,12 +233,15 @@ def _propose(
             j = partners[r, c]
             if j < 0 or labels[j] == labels[row]:
                 continue
-            b, overlap = buckets.of_point[j], 0.0
+            b, p, overlap = buckets.of_point[j], buckets.position[j], 0.0
+            certain, rate = run_rates(total, bounds[b], bounds[b + 1], draws[run_of[b]])
+            if certain:
+                if c >= used:  # Its bucket has listed it already.
+                    partners[r, c] = -1
+                continue
             for e in range(X.row_start[j], X.row_start[j + 1]):
                 overlap += dense[X.row_columns[e]] * X.row_values[e]
-            chances[r, c] = run_chance(
-                buckets.total, bounds[b], bounds[b + 1], draws[run_of[b]], buckets.position[j]
-            )
+            chances[r, c] = rate * (total[p + 1] - total[p])
             if overlap > 0:
                 chances[r, c] += n_draws * X.masses[j] * overlap / weight
         for e in range(X.row_start[row], X.row_start[row + 1]):

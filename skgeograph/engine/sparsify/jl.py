@@ -3,7 +3,8 @@
 Section 6 of Alman, Chu, Schild and Song (2020), for multiplicatively Lipschitz kernels in any
 dimension. The sibling nodes of a tree cover every pair of points once. One projection can part
 two close points early, so there are several, combined by the balance heuristic (Veach and Guibas,
-1995), and true neighbours are always kept. Beyond their search, the work is O(n (log n + density) d).
+1995), and each point's nearest neighbours are always proposed. Beyond their search, the work is
+O(n (log n + density) d).
 """
 
 import math
@@ -20,7 +21,7 @@ from ..geometry.split_tree import Tree, means_tree, squared_distance
 from ._anchors import appeal, pinned_neighbors
 from .cloud import Cloud
 from .edges import task_seeds
-from .partners import PartnerSampler, Proposer, draw_from_runs, run_chance, running_total
+from .partners import PartnerSampler, Proposer, draw_from_runs, run_rates, running_total
 
 _PROJECTIONS = 4
 # With this many coordinates, a projection keeps a typical squared distance within 35 %.
@@ -54,7 +55,6 @@ class ProjectionSampler(PartnerSampler):
 
     def __init__(self, cloud: Cloud, density: float, rng: np.random.Generator) -> None:
         super().__init__(cloud, density, rng)
-        self.neighbors, self.radii = pinned_neighbors(cloud, density, rng)
         X, appeals = centred(cloud.X), appeal(cloud, rng)
 
         def view(seed: int) -> _View:
@@ -68,6 +68,7 @@ class ProjectionSampler(PartnerSampler):
 
         self.views = tuple(run_all(view, task_seeds(rng, _PROJECTIONS), cloud.n_threads))
         self.order = self.views[0].tree.order
+        self.neighbors, self.radii = pinned_neighbors(cloud, density, self.order, rng)
         self.table = tabulate(cloud.kernel, self.views[0].tree.points)
         self.height = max(view.tree.height for view in self.views)
 
@@ -109,7 +110,7 @@ def _draw_in_view(
     tree = view.tree
     for r in range(len(rows)):
         row = rows[r]
-        p, node, count = view.position[row], 0, 0
+        p, node, count = view.position[row], 0, np.int64(0)
         while node >= 0:
             child = tree.left[node]
             if child:
@@ -122,9 +123,17 @@ def _draw_in_view(
                 runs[r, count, 0], runs[r, count, 1] = tree.start[other], tree.stop[other]
                 draws[r, count] = value_at(table, max(z, radii[row]))
                 count += 1
-        free = partners[r, used[r] :], chances[r, used[r] :]
-        used[r] += draw_from_runs(
-            runs[r], draws[r], count, view.total, tree.order, effort, free[0], free[1], rng
+        used[r] = draw_from_runs(
+            runs[r],
+            draws[r],
+            count,
+            view.total,
+            tree.order,
+            effort,
+            partners[r],
+            chances[r],
+            used[r],
+            rng,
         )
 
 
@@ -133,13 +142,17 @@ def _add_chances(
     view: _View, runs: Array, draws: Array, partners: Array, used: Array, chances: Array
 ) -> None:
     """Add this view's chance of proposing each partner, whichever view proposed it."""
+    positions, steps = np.empty(partners.shape[1], np.int32), np.empty(partners.shape[1])
+    position, total = view.position, view.total
     for r in range(len(partners)):
         for c in range(used[r]):
-            q = view.position[partners[r, c]]
-            for k in range(runs.shape[1]):
-                if draws[r, k] == 0:
-                    break
-                if runs[r, k, 0] <= q < runs[r, k, 1]:
-                    first, last = np.int64(runs[r, k, 0]), np.int64(runs[r, k, 1])
-                    chances[r, c] += run_chance(view.total, first, last, draws[r, k], np.int64(q))
-                    break
+            q = positions[c] = position[partners[r, c]]
+            steps[c] = total[q + 1] - total[q]
+        for k in range(runs.shape[1]):
+            if draws[r, k] == 0:
+                break
+            first, last = runs[r, k, 0], runs[r, k, 1]
+            certain, rate = run_rates(total, first, last, draws[r, k])
+            for c in range(used[r]):
+                inside = (first <= positions[c]) & (positions[c] < last)
+                chances[r, c] += inside * (certain + rate * steps[c])

@@ -37,10 +37,10 @@ class NeighborSampler(PartnerSampler):
 
     def __init__(self, cloud: Cloud, density: float, rng: np.random.Generator) -> None:
         super().__init__(cloud, density, rng)
-        self.neighbors, radii = pinned_neighbors(cloud, density, rng)
         Y, lost = principal_projection(centred(cloud.X), _COORDINATES, rng, cloud.n_threads)
         self.tree, self.centres, self.spreads = means_tree(Y, rng)
         self.order = self.tree.order
+        self.neighbors, radii = pinned_neighbors(cloud, density, self.order, rng)
         self.table = tabulate(cloud.kernel, np.column_stack([Y, np.sqrt(lost)]))
         self.total = running_total(appeal(cloud, rng)[self.order])
         self.lost, self.radii = lost[self.order], radii[self.order]
@@ -77,7 +77,7 @@ def _propose(
     runs, values = np.empty((most_runs, 2), np.int32), np.empty(most_runs)
     kept, nodes, scores = np.empty(beam, np.int32), np.empty(2 * beam, np.int32), np.empty(2 * beam)
     for r in range(len(rows)):
-        p, n_kept, n_runs, descending = rows[r], 1, 0, True
+        p, n_kept, n_runs, descending = rows[r], 1, np.int64(0), True
         kept[0] = 0
         while descending:
             n_nodes, descending = 0, False
@@ -110,5 +110,14 @@ def _propose(
                     values[n_runs] = value_at(table, max(z, radii[p]))
                     n_runs += 1
         draw_from_runs(
-            runs, values, n_runs, total, tree.order, effort, partners[r], chances[r], rng
+            runs,
+            values,
+            n_runs,
+            total,
+            tree.order,
+            effort,
+            partners[r],
+            chances[r],
+            np.int64(0),
+            rng,
         )

@@ -10,33 +10,34 @@ import numpy as np
 from ..._jit import jit
 from ..._threads import slices
 from ..._typing import Array
-from .edges import Edges, Sampler
+from .edges import Cuts, Edges, Sampler
 
-# A group is drawn again if its cut is below this share of the scale at which it was last drawn.
-# At the limit, the earlier draws put about `density` edges across the cut.
-_WEAK = 0.5
+# A group is drawn again if its cut is below this multiple of the scale at which a point of it was
+# last drawn. Any other cut is crossed by as many draws as a single point's.
+_WEAK = 1.0
 _EDGES_PER_CALL = 1 << 23
 
 
-def oversample(sampler: Sampler, rng: np.random.Generator) -> tuple[Edges, Array]:
-    """Edges whose expected Laplacian is the graph's, and an estimate of each point's degree."""
+def oversample(sampler: Sampler, rng: np.random.Generator) -> tuple[Edges, Array, list[Cuts]]:
+    """Edges whose expected Laplacian is the graph's, and estimates of degrees and of weak cuts."""
     n = sampler.cloud.n_points
     labels = np.arange(n, dtype=np.int32)
     edges, degrees = sampler.draw(labels, np.ones(n, bool), rng)
-    sample = _Sample(edges)
+    sample, weak_cuts = _Sample(edges), []
     # The lightest cut around each point that has been drawn, and whether one was empty.
     scales, closed = np.where(degrees > 0, degrees, np.inf), degrees == 0
     n_groups, targets = n, sample.survey(labels, n)[1]
     while True:
         merged, count = _merge(targets)
         if count in (1, n_groups):
-            return sample.edges(), degrees
+            return sample.edges(), degrees, weak_cuts
         labels, n_groups = merged[labels], count
         cuts, targets = sample.survey(labels, n_groups)
         weak = np.zeros(n_groups, bool)
         weak[labels[(cuts[labels] < _WEAK * scales) & ~closed]] = True
         if weak.any():
             edges, cuts = sampler.draw(labels, weak, rng)
+            weak_cuts.append(Cuts(labels, cuts))
             finer = np.where(cuts > 0, cuts, np.inf)[labels]
             sample.replace(edges, finer, scales)
             closed |= (weak & (cuts == 0))[labels]

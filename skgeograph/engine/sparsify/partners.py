@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._jit import jit
+from ..._jit import inline, jit
 from ..._threads import run_all, slices
 from ..._typing import Array
 from ..geometry.profile_table import SMALLEST_WEIGHT
@@ -25,9 +25,12 @@ Proposer = Callable[[Array, Array, Array, np.random.Generator], None]
 _PROPOSALS = 3.0
 # The share of proposals spread evenly over a point's runs, in case their estimates mislead.
 _EVEN_SHARE = 0.3
-# One draw may stand for this share of the rest of a point's degree. More is a near point that
-# was taken for a far one, and its luck would swamp the point.
-_LARGEST_DRAW = 0.5
+# One draw may stand for this share of a point's degree, over the density: several times what a
+# draw should. More is a near point that was taken for a far one, whose luck would swamp the rest.
+_LARGEST_DRAW = 1.5
+_CLIP_PASSES = 3
+# A partner that is not certain may be drawn twice, so it stays as uncertain as this chance is.
+_REPEATABLE = 0.5
 _TASK_PROPOSALS = 1 << 16
 # Each list of runs may round its count up; no method has more lists than this.
 _ROUNDING_ROOM = 8
@@ -52,7 +55,8 @@ class PartnerSampler(Sampler):
         rows = np.flatnonzero(wanted[labels[self.order]])
         parts = slices(len(rows), max(1, _TASK_PROPOSALS // width))
         singletons = len(wanted) == len(labels)
-        totals = np.zeros(len(labels))
+        # A group's cut may rightly rest on a few draws from each of its points.
+        totals, clip_passes = np.zeros(len(labels)), _CLIP_PASSES * singletons
 
         def draw_task(task: tuple[slice, int]) -> Edges:
             own, random = rows[task[0]], np.random.default_rng(task[1])
@@ -61,7 +65,16 @@ class PartnerSampler(Sampler):
             propose(own, partners, chances, random)
             i, j, chance = _list_pairs(self.order[own], partners, chances, self.neighbors, labels)
             weight = self.cloud.weights(i, j) / chance
-            kept = _thin_rows(i, weight, chance, self.density, singletons, totals, random)
+            kept = _thin_rows(
+                i,
+                weight,
+                chance,
+                self.density,
+                _LARGEST_DRAW / self.density,
+                clip_passes,
+                totals,
+                random,
+            )
             i, j, weight, chance = i[kept], j[kept], weight[kept], chance[kept]
             return Edges(i, j, weight, chance, weight)
 
@@ -87,7 +100,7 @@ def running_total(values: Array) -> Array:
     return np.concatenate([[0], np.cumsum(np.maximum(values, least))])
 
 
-@jit
+@inline
 def locate(total: Array, first: int, last: int, share: float) -> int:
     """The position in [first, last) at which a running total has gone `share` of its way."""
     target = total[first] + share * (total[last] - total[first])
@@ -100,12 +113,10 @@ def locate(total: Array, first: int, last: int, share: float) -> int:
     return first
 
 
-@jit
-def run_chance(total: Array, first: int, last: int, draws: float, position: int) -> float:
-    """How often `draws` draws from the run [first, last) are expected to give `position`."""
-    if draws >= last - first:
-        return 1.0
-    return draws * (total[position + 1] - total[position]) / (total[last] - total[first])
+@inline
+def run_rates(total: Array, first: int, last: int, draws: float) -> tuple[float, float]:
+    """(a, b) such that a point of the run [first, last) expects a + b * (its step) of `draws`."""
+    return (1.0, 0.0) if draws >= last - first else (0.0, draws / (total[last] - total[first]))
 
 
 @jit
@@ -118,33 +129,35 @@ def draw_from_runs(
     effort: float,
     partners: Array,
     chances: Array,
+    used: int,
     rng: np.random.Generator,
 ) -> int:
     """Draw at most effort + 1 partners from the runs order[runs[r, 0]:runs[r, 1]], r < count.
 
     `draws` holds an estimate of the kernel on each run, and is replaced by the expected number
-    of draws. Within a run, points are drawn by their steps in `total`. Returns the number drawn.
+    of draws. Within a run, points are drawn by their steps in `total`. Partners are written
+    from the place `used` on, and the next free place is returned.
     """
     weight = 0.0
     for r in range(count):
         draws[r] *= total[runs[r, 1]] - total[runs[r, 0]]
         weight += draws[r]
     even = _EVEN_SHARE if 0 < weight < math.inf else 1.0
-    used, owed = 0, rng.random()
+    owed = rng.random()
     for r in range(count):
         first, last = np.int64(runs[r, 0]), np.int64(runs[r, 1])
         draws[r] = effort * (even / count + ((1 - even) * (draws[r] / weight) if even < 1 else 0))
-        whole = draws[r] >= last - first
-        if whole:
-            size = last - first
-        else:
+        size = last - first
+        if draws[r] < size:
             owed += draws[r]
             size = int(owed)
             owed -= size
+        if size == 0:
+            continue
+        certain, rate = run_rates(total, first, last, draws[r])
         for k in range(size):
-            position = first + k if whole else locate(total, first, last, (k + rng.random()) / size)
-            partners[used] = order[position]
-            chances[used] = run_chance(total, first, last, draws[r], position)
+            p = first + k if certain else locate(total, first, last, (k + rng.random()) / size)
+            partners[used], chances[used] = order[p], certain + rate * (total[p + 1] - total[p])
             used += 1
     return used
 
@@ -178,26 +191,31 @@ def _thin_rows(
     weight: Array,
     chance: Array,
     density: float,
-    clip: bool,
+    limit: float,
+    clip_passes: int,
     totals: Array,
     rng: np.random.Generator,
 ) -> Array:
     """Sum each row into `totals`; choose `density` of its edges by weight, and reweight them."""
     kept, used, first = np.empty(len(i), np.int64), 0, 0
     while first < len(i):
-        last, top, rest = first + 1, first, 0.0
+        last, total = first, 0.0
         while last < len(i) and i[last] == i[first]:
-            rest += min(weight[last], weight[top])
-            if weight[last] > weight[top]:
-                top = last
+            total += weight[last]
             last += 1
-        if clip and chance[top] < 1 and weight[top] > _LARGEST_DRAW * rest:
-            clipped = max(_LARGEST_DRAW * rest, weight[top] * chance[top])
-            chance[top] *= weight[top] / clipped
-            weight[top] = clipped
-        total = totals[i[first]] = rest + weight[top]
+        for _ in range(clip_passes):
+            largest, total = limit * total, 0.0
+            for e in range(first, last):
+                if weight[e] > largest and chance[e] < 1:
+                    true = weight[e] * chance[e]
+                    weight[e] = max(largest, true)
+                    chance[e] = true / weight[e]
+                total += weight[e]
+        totals[i[first]] = total
         owed = rng.random()
         for e in range(first, last if total > 0 else first):
+            if chance[e] != 1:
+                chance[e] = min(chance[e], _REPEATABLE)
             share = min(density * (weight[e] / total), 1.0)
             owed += share
             if owed >= 1:

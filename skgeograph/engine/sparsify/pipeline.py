@@ -15,12 +15,12 @@ from ..._memory import memory_limit, require_memory
 from ..._typing import Sparse
 from .cloud import Cloud
 from .edges import Edges, Sampler
-from .error import LOOSE_TOL, Pencil, Truth, checked_graph
+from .error import LOOSE_TOL, Pencil, Truth, spot_check
 from .inner_product import InnerProductSampler
 from .jl import ProjectionSampler
 from .neighbors import NeighborSampler
 from .oversample import oversample
-from .rebalance import rebalance
+from .rebalance import match_cuts, match_degrees
 from .resistance import resample, with_resistances
 from .wspd import WspdSampler
 
@@ -42,7 +42,7 @@ _ERROR_CONSTANT = 1.5
 _AIM = 0.8
 _ACCEPT = 0.95
 # A second sample has errors of its own, which the measurement includes.
-_AIM_UNCHECKED = 0.65
+_AIM_UNCHECKED = 0.56
 _OVERSAMPLING = 2.0
 _ATTEMPTS = 5
 # The relative standard error of a method's degrees is about this over its density.
@@ -60,7 +60,7 @@ def preferred_method(cloud: Cloud) -> str:
 
 
 def sketch(cloud: Cloud, method: str, rng: np.random.Generator) -> Sparse:
-    """A cheap sparsifier to precondition with: within a constant factor as a rule, and unchecked."""
+    """A cheap sparsifier to precondition with: as a rule within a factor of two, but unchecked."""
     sampler, n = _suitable(cloud, method), cloud.n_points
     if n - 1 <= 2 * _SKETCH_DENSITY:
         return _complete_graph(cloud)
@@ -80,7 +80,7 @@ def sparsify(
     budget, all_pairs = math.log(n) / eps / eps, (n - 1) / 2
     aim = eps * (_AIM_UNCHECKED if truth is None else _AIM)
     kept = min(_ERROR_CONSTANT**2 / aim / aim, budget)
-    drawn = _OVERSAMPLING * kept
+    drawn = max(_OVERSAMPLING * (_ERROR_CONSTANT / _AIM / eps) ** 2, 1.5 * kept)
     require_memory(
         n * _EDGE_BYTES * (all_pairs if budget >= all_pairs else drawn),
         f"A sparsifier of {n:,} points with eps={eps:g}",
@@ -110,13 +110,14 @@ def sparsify(
 
 
 def spectral_error(cloud: Cloud, H: Sparse, truth: Truth | None, rng: np.random.Generator) -> float:
-    """The least eps with (1 - eps) L <= L_H <= (1 + eps) L.
+    """The least eps with (1 - eps) L <= L_H <= (1 + eps) L, for a symmetric H of weights >= 0.
 
     It is 1 if H parts a component, and huge if H joins two. Without `truth`, L is that of a
     sample several times denser than H, whose own error adds a little.
     """
     n = cloud.n_points
-    H = checked_graph(H, n)
+    upper = sp.triu(H, 1, format="csr").astype(np.float64)
+    H = sp.csr_array(upper + upper.T)
     if n == 1:
         return 0.0
     if truth is not None:
@@ -151,8 +152,9 @@ def _complete_graph(cloud: Cloud) -> Sparse:
 
 def _calibrated_sample(sampler: Sampler, rng: np.random.Generator) -> Sparse:
     """An oversample, rebalanced to the method's own estimate of the degrees."""
-    edges, degrees = oversample(sampler, rng)
-    return rebalance(edges, degrees, _DEGREE_NOISE / sampler.density).graph(len(degrees))
+    edges, degrees, weak_cuts = oversample(sampler, rng)
+    noise = _DEGREE_NOISE / sampler.density
+    return match_degrees(match_cuts(edges, weak_cuts, noise), degrees, noise).graph(len(degrees))
 
 
 def _attempt(
@@ -165,18 +167,20 @@ def _attempt(
 ) -> tuple[Sparse, float]:
     """A graph of about `kept` and at most `budget` edges a point, and its error up to `limit`."""
     n = sampler.cloud.n_points
-    edges, degrees = oversample(sampler, rng)
-    noise = _DEGREE_NOISE / sampler.density
-    if truth is not None:
-        degrees, noise = truth(LOOSE_TOL).degrees, _TRUE_DEGREE_NOISE
+    edges, degrees, weak_cuts = oversample(sampler, rng)
     count = n * kept
     if edges.size > count:
         edges = with_resistances(edges, n, rng, sampler.cloud.n_threads)
         edges = resample(edges, count, rng)
     while edges.size > n * budget:
         edges = resample(edges, 0.99 * n * budget, rng)
-    H = rebalance(edges, degrees, noise).graph(n)
+    noise = _DEGREE_NOISE / sampler.density
+    edges = match_cuts(edges, weak_cuts, noise)
     if truth is not None:
+        degrees = truth(LOOSE_TOL).degrees
+        H = match_degrees(edges, degrees, _TRUE_DEGREE_NOISE).graph(n)
         return H, Pencil(H, degrees, rng).against_truth(truth, limit)
+    H = match_degrees(edges, degrees, noise).graph(n)
     other = _calibrated_sample(sampler, rng)
-    return H, Pencil(H, other.sum(axis=1), rng).against_sample(other, limit)
+    error = Pencil(H, other.sum(axis=1), rng).against_sample(other, limit)
+    return H, max(error, spot_check(sampler.cloud, H, rng))

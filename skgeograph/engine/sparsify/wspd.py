@@ -11,7 +11,15 @@ from ..._threads import ordered_map, run_all, slices
 from ..._typing import Array
 from ..geometry.profile_table import SMALLEST_WEIGHT, tabulate
 from ..geometry.split_tree import box_tree
-from ..geometry.wspd import Field, Groups, draw_pairs, estimate_outflows, field_on, subtrees
+from ..geometry.wspd import (
+    Field,
+    Groups,
+    draw_pairs,
+    estimate_outflows,
+    field_on,
+    groups_on,
+    subtrees,
+)
 from .cloud import Cloud
 from .edges import Edges, Sampler, task_seeds
 
@@ -47,7 +55,7 @@ class WspdSampler(Sampler):
 
     def draw(self, labels: Array, wanted: Array, rng: np.random.Generator) -> tuple[Edges, Array]:
         ordered = labels[self.tree.order]
-        groups = Groups(ordered, self.tree.common_labels(ordered))
+        groups = groups_on(self.tree, ordered, len(wanted))
         cuts = self._estimate_cuts(groups, wanted, rng)
         rates = (cuts > 0) / np.maximum(cuts, SMALLEST_WEIGHT)
         pull = field_on(self.tree, self.density * rates[ordered] * self.mass.points)
