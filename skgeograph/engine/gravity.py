@@ -72,7 +72,7 @@ def gravity(
 
     Examples
     --------
-    >>> from skgeograph.engine.gravity import gravity
+    >>> from skgeograph.engine import gravity
     >>> gravity([[0.0, 0.0], [2.0, 0.0]], [1.0, 8.0]).round(6)
     array([[ 2.,  0.],
            [-2.,  0.]])
@@ -129,9 +129,9 @@ def _pulls(problem: Problem, masses: Array) -> Array:
         near = NearField(problem.kernel, points, points, everything, problem.n_threads)
         near.add(np.ascontiguousarray(masses.T), pulls, pull=True)
         return pulls.T
-    # Each translation carries d + 1 vectors, while a near pair costs only twice the usual.
+    # Each translation carries d + 1 vectors, while a near pair costs half as much again.
     # The pull weighs each entry by its distance, so small, distant entries must be right too.
-    fields = Fields(problem, Usage(n_products=d + 1, pair_work=2 / (d + 1)), entrywise=True)
+    fields = Fields(problem, Usage(n_products=d + 1, pair_work=1.5 / (d + 1)), entrywise=True)
     sorted_masses = fields.sources.total(masses)
     fields.near.add(sorted_masses, pulls, pull=True)
     if fields.far:

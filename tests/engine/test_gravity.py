@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from skgeograph.engine.gravity import gravity
+from skgeograph.engine import gravity
 from skgeograph.engine.multiply._fmm.far import FarField
 
 

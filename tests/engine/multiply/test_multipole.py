@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 
 from skgeograph import kernels
 from skgeograph.engine.multiply._fmm import work
+from skgeograph.engine.multiply._fmm.near import NearField
 from skgeograph.engine.multiply.base import Problem
 from skgeograph.engine.multiply.multipole import MultipoleProduct
 
@@ -151,6 +152,15 @@ def test_long_blocks_are_cut_without_losing_a_pair(monkeypatch):
     product = MultipoleProduct(problem)
     assert len(product._fields.near.blocks) > 1
     np.testing.assert_allclose(product.apply(V), dense(problem) @ V, rtol=1e-13)
+
+
+def test_a_box_may_meet_itself_after_its_neighbours():
+    """As it does when it has a single child, and the two levels list the same targets."""
+    X = np.random.default_rng(0).random((8, 2))
+    kernel, sums = kernels.Power(-1.0), np.zeros((1, 8))
+    blocks = np.array([[0, 3, 3, 8], [3, 8, 3, 8], [0, 3, 0, 3]])
+    NearField(kernel, X, X, blocks, 1).add(np.ones((1, 8)), sums)
+    np.testing.assert_allclose(sums[0], dense(hollow(kernel, X, 1e-6)).sum(axis=1))
 
 
 def test_an_error_in_the_users_function_reaches_the_caller():

@@ -99,6 +99,8 @@ class Allowance:
         falls = bool((sizes[1:] <= sizes[:-1] * (1 + ROUNDING)).all())
         rises = bool((sizes[1:] >= sizes[:-1] * (1 - ROUNDING)).all())
         self.monotone = falls or rises
+        # Near a zero of f, samples cannot vouch for a relative error.
+        self.relative = self.tol if self.monotone else 0.0
         if entrywise:
             self.floor = np.zeros(len(points))
         elif falls:

@@ -1,8 +1,8 @@
 """The sums that go through expansions.
 
 Points give moments to their deepest box, moments move up the tree, translations turn them into
-local expansions, those move down, and the points read them. Each box's sum is made by one task in
-a fixed order. In a symmetric problem the way back uses the transposes of the same matrices, so the
+local expansions, those move down, and the points read them. Every sum is made in a
+fixed order. In a symmetric problem the way back uses the transposes of the same matrices, so the
 whole map is symmetric to rounding.
 """
 
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._threads import run_all
+from ...._threads import ordered_map, run_all
 from ...._typing import Array
 from ...geometry.boxtree import BoxTree, concatenated_ranges
 from . import far_loops as loops
@@ -24,6 +24,8 @@ TASK_WORK = 8_000_000
 GATHERED_AT_ONCE = 16_384
 # The same for moments that move between levels, with enough to repay NumPy's overhead.
 MOVED_AT_ONCE = 50_000
+# A box with more points than this is shared between tasks.
+LONGEST_RUN = 8192
 
 
 class Side(NamedTuple):
@@ -32,7 +34,8 @@ class Side(NamedTuple):
     points: Array
     box: Array
     """The deepest box with an expansion that holds each point, or -1."""
-    tasks: list[Array]
+    tasks: list[tuple[Array, Array]]
+    """Some boxes, and runs of their points: rows of (first point, end, place among the boxes)."""
 
 
 class FarField:
@@ -102,14 +105,19 @@ class FarField:
     def _exchange(self, side: Side, expansions: Array, vectors: Array, upward: bool) -> None:
         basis = self.basis
 
-        def exchange(runs: Array) -> None:
+        def exchange(task: tuple[Array, Array]) -> Array:
+            boxes, runs = task
+            own = np.zeros((len(boxes), *expansions.shape[1:])) if upward else expansions[boxes]
             dense = np.zeros((len(basis.pencils), basis.n_degrees))
             table = np.empty((3, basis.n_degrees * loops.CHUNK))
             across = np.empty(len(basis.pencils) * loops.CHUNK)
-            tables = side.points, self.centers, self.widths, basis.pencils, basis.cells
-            loops.exchange(runs, *tables, expansions, vectors, upward, table, across, dense)
+            tables = self.centers[boxes], self.widths[boxes], basis.pencils, basis.cells
+            loops.exchange(runs, side.points, *tables, own, vectors, upward, table, across, dense)
+            return own
 
-        run_all(exchange, side.tasks, self.n_threads)
+        for own, (boxes, _) in zip(ordered_map(exchange, side.tasks, self.n_threads), side.tasks):
+            if upward:
+                expansions[boxes] += own
 
     def _move(
         self, expansions: Array, generation: list[Array], anchors: Array | None, upward: bool
@@ -168,12 +176,17 @@ class FarField:
         return numbers
 
     def _side(self, points: Array, box: Array) -> Side:
-        first = np.flatnonzero(np.diff(box, prepend=-2))
+        opens = np.diff(box, prepend=-2) != 0
+        opens[::LONGEST_RUN] = True
+        first = np.flatnonzero(opens)
         runs = np.column_stack([first, np.append(first[1:], len(box)), box[first]])
         runs = runs[runs[:, 2] >= 0]
-        runs = runs[np.argsort(runs[:, 2], kind="stable")]
         work = (runs[:, 1] - runs[:, 0] + loops.CHUNK) * (20 + len(self.basis) // 4)
-        return Side(points, box, np.split(runs, _task_starts(runs[:, 2], work)))
+        tasks = []
+        for part in np.split(runs, _task_starts(runs[:, 0], work)):
+            boxes, part[:, 2] = np.unique(part[:, 2], return_inverse=True)
+            tasks.append((boxes, part))
+        return Side(points, box, tasks)
 
     def _schedule(self, interactions: Interactions, numbers: list[Array], symmetric: bool) -> None:
         """Sort the pairs into tasks by their target, and within a task by their translation."""
@@ -207,12 +220,13 @@ class FarField:
         for (degrees, left, right, _), half in zip(interactions.translations, halved):
             # A box meets itself in both directions, each of which then counts half.
             left = left / 2 if half else left
-            factors += [right.T.ravel(), left.ravel(), left.T.ravel(), right.ravel()]
+            factors += [left.ravel(), right.ravel()]
             places.append(self.basis.places(degrees).ravel())
             signs.append(reflection_signs(degrees).ravel())
-            for _ in range(2):
-                layout.append((len(degrees), len(left), factor, factor + left.size, place, sign))
-                factor += 2 * left.size
+            starts = factor, factor + left.size
+            for ends in (starts[::-1], starts):
+                layout.append((len(degrees), len(left), *ends, place, sign))
+            factor += 2 * left.size
             place, sign = place + len(places[-1]), sign + len(signs[-1])
         self.factors, self.signs = np.concatenate(factors), np.concatenate(signs)
         self.places = np.concatenate(places).astype(np.uint32)

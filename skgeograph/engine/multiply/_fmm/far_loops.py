@@ -104,7 +104,7 @@ def translate(
     n_vectors = moments.shape[1]
     for batch in range(len(batches)):
         k, rank = batches[batch, 2], batches[batch, 3]
-        inward = factors[batches[batch, 4] : batches[batch, 4] + k * rank].reshape((k, rank))
+        inward = factors[batches[batch, 4] : batches[batch, 4] + k * rank].reshape((rank, k))
         outward = factors[batches[batch, 5] : batches[batch, 5] + k * rank].reshape((rank, k))
         step = min(len(rows) // k, len(reduced) // rank) // n_vectors
         for first in range(batches[batch, 0], batches[batch, 1], step):
@@ -125,7 +125,7 @@ def translate(
             height = count * n_vectors
             wide = rows[: height * k].reshape((height, k))
             narrow = reduced[: height * rank].reshape((height, rank))
-            np.dot(wide, inward, narrow)
+            np.dot(wide, inward.T, narrow)
             np.dot(narrow, outward, wide)
             for p in range(count):
                 target = np.uint64(pairs[first + p, 0])

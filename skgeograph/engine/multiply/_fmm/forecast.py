@@ -24,7 +24,7 @@ WIDTHS_TRIED = 24
 BALANCED_WORK = {1: 9.0, 2: 28.0, 3: 120.0}
 TRANSLATIONS_PER_LEVEL = {1: 3, 2: 7, 3: 16}
 # The share of a product that further vectors reuse: the kernel's values and the polynomials.
-REUSED = 0.35
+REUSED = 0.3
 
 
 def forecast(problem: Problem) -> Cost:
@@ -56,8 +56,8 @@ def forecast(problem: Problem) -> Cost:
 
     n_levels = np.clip(np.log2(extent / np.quantile(width, 0.1)), 1, WIDTHS_TRIED)
     orders = np.full(d, 1.5 * digits_of(problem.tol * steepness) + 2)
-    building = min(n_levels * TRANSLATIONS_PER_LEVEL[d] * build_work(orders), 2 * all_pairs)
-    setup = building * (0.5 if d == 3 else 1.4) + n_points * (1200 + 1200 * resolved) + 1e7
+    building = min(n_levels * TRANSLATIONS_PER_LEVEL[d] * float(build_work(orders)), 2 * all_pairs)
+    setup = building * (0.35 if d == 3 else 1.4) + n_points * (1200 + 1200 * resolved) + 1e7
     seconds = float(work * PAIR_SECONDS)
     return Cost(float(setup * PAIR_SECONDS), 2e-3 + REUSED * seconds, (1 - REUSED) * seconds)
 
@@ -76,8 +76,8 @@ def _smooth_width(problem: Problem, extent: float) -> float:
     rough, smooth = -1, WIDTHS_TRIED
     while smooth - rough > 1:
         level = (rough + smooth) // 2
-        error = interpolation_errors(problem.kernel, touching, widths[level], order)[..., -1].max()
-        if error < 10 ** -digits_of(problem.tol) * sizes[level] / 2:
+        errors = interpolation_errors(problem.kernel, touching, widths[level], order, 0.0)
+        if errors[..., -1].max() < 10 ** -digits_of(problem.tol) * sizes[level] / 2:
             smooth = level
         else:
             rough = level

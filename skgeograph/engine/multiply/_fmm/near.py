@@ -5,9 +5,11 @@ enough to vectorise. A symmetric block is computed once and used both ways. Each
 sums to a buffer of its own, and the buffers are added in order, whatever the number of threads.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ...._jit import jit, jit_fast
+from ...._jit import inline, jit, jit_fast
 from ...._threads import ordered_map
 from ...._typing import Array
 from ....kernels import Kernel
@@ -20,6 +22,14 @@ ROWS, WIDTH = 8, 256
 LONGEST_SIDE = 2048
 # Pairs in a task: some milliseconds. A gathered source costs about as much as GATHER_WORK pairs.
 TASK_WORK, GATHER_WORK = 4_000_000, 8
+
+
+class Task(NamedTuple):
+    blocks: Array
+    runs: Array
+    """Where each run of blocks with the same targets starts, and where the last one ends."""
+    written: Array
+    """Rows of (first point, count): whose sums the task's buffer holds, in order."""
 
 
 class NearField:
@@ -35,7 +45,8 @@ class NearField:
         self.blocks = _tidy(blocks, self.symmetric)
         height, width = (self.blocks[:, 1::2] - self.blocks[:, ::2]).T
         task = ((height + GATHER_WORK) * width).cumsum() // TASK_WORK
-        self.tasks = np.split(self.blocks, np.flatnonzero(np.diff(task)) + 1)
+        parts = np.split(self.blocks, np.flatnonzero(np.diff(task)) + 1)
+        self.tasks = [_task(blocks, self.symmetric) for blocks in parts]
 
     def add(self, charges: Array, out: Array, pull: bool = False) -> None:
         """Add the sums to `out`. Both arrays hold one vector to a row.
@@ -44,28 +55,28 @@ class NearField:
         K(x, y) (y - x)[m] charge(y).
         """
 
-        def sums(blocks: Array) -> Array:
-            sides = blocks[:, 1::2] - blocks[:, ::2]
-            room = sides[:, 0].sum() + ROWS + (sides[:, 1].sum() if self.symmetric else 0)
-            buffer = np.empty((len(out), room))
+        def sums(task: Task) -> Array:
+            # The spare end takes what has no owner: the column sums of a rectangular problem.
+            buffer = np.zeros((len(out), task.written[:, 1].sum() + WIDTH))
             _sum_blocks(
                 self.profile.address,
                 self.profile.params,
                 self.targets,
                 self.sources,
-                blocks,
+                task.blocks,
+                task.runs,
                 self.symmetric,
                 True if pull else None,
                 charges,
                 buffer,
-                np.empty((len(self.sources) + len(charges) + len(out), WIDTH)),
+                np.empty((len(self.sources), WIDTH)),
+                np.empty((len(charges), WIDTH)),
                 np.empty(ROWS * WIDTH),
             )
             return buffer
 
-        buffers = ordered_map(sums, self.tasks, self.n_threads)
-        for buffer, blocks in zip(buffers, self.tasks):
-            _add_sums(blocks, self.symmetric, buffer, out)
+        for buffer, task in zip(ordered_map(sums, self.tasks, self.n_threads), self.tasks):
+            _add_buffer(task.written, buffer, out)
         self.profile.raise_failure()
 
 
@@ -86,9 +97,10 @@ def _tidy(blocks: Array, symmetric: bool) -> Array:
             blocks[:, side + 1] = np.minimum(blocks[:, side + 1], blocks[:, side] + LONGEST_SIDE)
     if symmetric:
         blocks = blocks[blocks[:, 0] <= blocks[:, 2]]
-    # The pairs of one target box come in the order of their sources, which a stable sort keeps.
+    # A block on the diagonal leads its run. A level's others come in the order of their sources,
+    # which a stable sort keeps.
     key = blocks[:, 0] * (LONGEST_SIDE + 1) + (blocks[:, 1] - blocks[:, 0])
-    order = np.argsort(key, kind="stable")
+    order = np.argsort(2 * key + (blocks[:, 0] != blocks[:, 2]), kind="stable")
     blocks, key = blocks[order], key[order]
     opens = np.ones(len(blocks) + 1, bool)
     opens[1:-1] = (key[1:] != key[:-1]) | (blocks[1:, 2] != blocks[:-1, 3])
@@ -98,6 +110,14 @@ def _tidy(blocks: Array, symmetric: bool) -> Array:
     return np.ascontiguousarray(joined)
 
 
+def _task(blocks: Array, symmetric: bool) -> Task:
+    """A run's buffer holds the sums of its targets, then, if symmetric, those of its sources."""
+    opens = np.diff(blocks[:, :2], axis=0, prepend=-1).any(axis=1)
+    written = blocks.reshape(-1, 2, 2)[np.column_stack([opens, np.full(len(blocks), symmetric)])]
+    written[:, 1] -= written[:, 0]
+    return Task(blocks, np.append(np.flatnonzero(opens), len(blocks)), written)
+
+
 @jit_fast
 def _sum_blocks(
     address: int,
@@ -105,123 +125,147 @@ def _sum_blocks(
     targets: Array,
     sources: Array,
     blocks: Array,
+    runs: Array,
     symmetric: bool,
     pull: bool | None,
     charges: Array,
     buffer: Array,
-    gathered: Array,
+    points: Array,
+    weights: Array,
     strip: Array,
 ) -> None:
-    """For each run of blocks with the same targets, write their sums, then their sources' sums.
+    """Write a task's sums to `buffer`. The last three arrays are room to work in.
 
-    The rows of `gathered` hold coordinates, then charges, then the sources' sums. `pull` is None
-    or True, so that the branch not taken is never compiled. Unsigned indices spare the inner loops
-    a test for negative ones.
+    `pull` is None or True, so that the branch not taken is never compiled.
     """
-    n_axes, n_out = len(sources), len(buffer)
-    back = n_axes + len(charges)
-    block, place = 0, 0
-    while block < len(blocks):
-        first, end = blocks[block, 0], blocks[block, 1]
-        own = place - first
-        for c in range(n_out):
-            for i in range(end - first + ROWS):
-                buffer[c, np.uint64(place + i)] = 0.0
-        place += end - first
-        source = blocks[block, 2]
-        while block < len(blocks) and blocks[block, 0] == first and blocks[block, 1] == end:
-            # Sources from `overlap` on are targets too; there, only j > i counts.
+    place = 0
+    for run in range(len(runs) - 1):
+        block, last = runs[run], runs[run + 1]
+        first, end, source = blocks[block, 0], blocks[block, 1], blocks[block, 2]
+        own, place = place - first, place + end - first
+        while block < last:
+            # A symmetric run starts with its own targets as sources. Of those, only j > i counts.
             overlap = source if symmetric and source < end else end
             width = 0
-            while width < WIDTH:
+            while width < WIDTH and block < last:
                 count = min(WIDTH - width, blocks[block, 3] - source)
-                for c in range(n_axes):
-                    for j in range(count):
-                        gathered[c, np.uint64(width + j)] = sources[c, np.uint64(source + j)]
-                for c in range(len(charges)):
-                    for j in range(count):
-                        value = charges[c, np.uint64(source + j)]
-                        gathered[np.uint64(n_axes + c), np.uint64(width + j)] = value
+                _copy_columns(sources, source, points, width, count)
+                _copy_columns(charges, source, weights, width, count)
                 width, source = width + count, source + count
                 if source == blocks[block, 3]:
                     block += 1
-                    if block == len(blocks) or blocks[block, 0] != first or blocks[block, 1] != end:
-                        break
-                    source = blocks[block, 2]
-                    if symmetric and source < end:
-                        break
-            for c in range(n_out):
-                for j in range(width):
-                    gathered[np.uint64(back + c), j] = 0.0
+                    source = blocks[min(block, last - 1), 2]
             for row in range(first, min(end, overlap + width), ROWS):
-                n_rows = min(ROWS, end - row)
-                for i in range(n_rows):
-                    x, y, z = targets[0, row + i], targets[1, row + i], targets[2, row + i]
-                    for j in range(width):
-                        dx, dy, dz = gathered[0, j] - x, gathered[1, j] - y, gathered[2, j] - z
-                        strip[np.uint64(i * width + j)] = dx * dx + dy * dy + dz * dz
-                    if pull is not None:
-                        for axis in range(3, n_axes):
-                            x = targets[axis, row + i]
-                            for j in range(width):
-                                dx = gathered[np.uint64(axis), j] - x
-                                strip[np.uint64(i * width + j)] += dx * dx
-                apply_profile(address, params, strip, n_rows * width)
-                for k in range(n_rows * width, (n_rows + 3) // 4 * 4 * width):
-                    strip[np.uint64(k)] = 0.0
-                for i in range(n_rows):
-                    for j in range(min(width, row + i - overlap + 1)):
+                rows = row, min(ROWS, end - row)
+                _fill_distances(targets, rows, points, width, strip)
+                if pull is not None:
+                    _add_further_axes(targets, rows, points, width, strip)
+                apply_profile(address, params, strip, rows[1] * width)
+                for i in range(ROWS):
+                    unused = min(width, row + i - overlap + 1) if i < rows[1] else width
+                    for j in range(unused):
                         strip[np.uint64(i * width + j)] = 0.0
-                for c in range(n_out):
-                    sums = np.uint64(back + c)
-                    if pull is None:
-                        charge = np.uint64(n_axes + c)
-                        for i in range(0, n_rows, 4):
-                            s0 = s1 = s2 = s3 = u0 = u1 = u2 = u3 = 0.0
-                            if symmetric:
-                                u0, u1 = charges[c, row + i], charges[c, min(row + i + 1, end - 1)]
-                                u2 = charges[c, min(row + i + 2, end - 1)]
-                                u3 = charges[c, min(row + i + 3, end - 1)]
-                            for j in range(width):
-                                k = i * width + j
-                                a0, a1 = strip[np.uint64(k)], strip[np.uint64(k + width)]
-                                a2 = strip[np.uint64(k + 2 * width)]
-                                a3 = strip[np.uint64(k + 3 * width)]
-                                v = gathered[charge, j]
-                                s0, s1, s2, s3 = s0 + a0 * v, s1 + a1 * v, s2 + a2 * v, s3 + a3 * v
-                                gathered[sums, j] += a0 * u0 + a1 * u1 + a2 * u2 + a3 * u3
-                            buffer[c, own + row + i] += s0
-                            buffer[c, own + row + i + 1] += s1
-                            buffer[c, own + row + i + 2] += s2
-                            buffer[c, own + row + i + 3] += s3
-                    else:
-                        for i in range(n_rows):
-                            x, mass, total = targets[c, row + i], charges[0, row + i], 0.0
-                            for j in range(width):
-                                step = strip[np.uint64(i * width + j)] * (gathered[c, j] - x)
-                                total += step * gathered[np.uint64(n_axes), j]
-                                gathered[sums, j] -= step * mass
-                            buffer[c, own + row + i] += total
+                at = own + row, place if symmetric else buffer.shape[1] - WIDTH
+                if pull is None:
+                    _add_products(strip, rows, width, charges, weights, buffer, at)
+                else:
+                    _add_pulls(strip, rows, width, charges, weights, buffer, at, targets, points)
             if symmetric:
-                for c in range(n_out):
-                    for j in range(width):
-                        buffer[c, np.uint64(place + j)] = gathered[np.uint64(back + c), j]
                 place += width
 
 
+# Unsigned indices spare the inner loops below a test for negative ones, which would stop them
+# vectorising. `rows` is (first target, count), and `at` is where the sums of the strip's rows and
+# those of its columns start in the buffer.
+
+
+@inline
+def _copy_columns(origin: Array, first: int, destination: Array, place: int, count: int) -> None:
+    for c in range(len(origin)):
+        for j in range(count):
+            destination[c, np.uint64(place + j)] = origin[c, np.uint64(first + j)]
+
+
+@inline
+def _fill_distances(
+    targets: Array, rows: tuple[int, int], points: Array, width: int, strip: Array
+) -> None:
+    for i in range(rows[1]):
+        x, y, z = targets[0, rows[0] + i], targets[1, rows[0] + i], targets[2, rows[0] + i]
+        for j in range(width):
+            dx, dy, dz = points[0, j] - x, points[1, j] - y, points[2, j] - z
+            strip[np.uint64(i * width + j)] = dx * dx + dy * dy + dz * dz
+
+
+@jit_fast
+def _add_further_axes(
+    targets: Array, rows: tuple[int, int], points: Array, width: int, strip: Array
+) -> None:
+    for axis in range(3, len(targets)):
+        for i in range(rows[1]):
+            x = targets[axis, rows[0] + i]
+            for j in range(width):
+                dx = points[axis, j] - x
+                strip[np.uint64(i * width + j)] += dx * dx
+
+
+@inline
+def _add_products(
+    strip: Array,
+    rows: tuple[int, int],
+    width: int,
+    charges: Array,
+    weights: Array,
+    buffer: Array,
+    at: tuple[int, int],
+) -> None:
+    """Add strip @ weights and strip.T @ charges, four rows at a time; spare rows are zero."""
+    row, last = rows[0], charges.shape[1] - 1
+    for c in range(len(buffer)):
+        for i in range(0, rows[1], 4):
+            u0, u1 = charges[c, min(row + i, last)], charges[c, min(row + i + 1, last)]
+            u2, u3 = charges[c, min(row + i + 2, last)], charges[c, min(row + i + 3, last)]
+            s0 = s1 = s2 = s3 = 0.0
+            for j in range(width):
+                k, v = i * width + j, weights[c, j]
+                a0, a1 = strip[np.uint64(k)], strip[np.uint64(k + width)]
+                a2, a3 = strip[np.uint64(k + 2 * width)], strip[np.uint64(k + 3 * width)]
+                s0, s1, s2, s3 = s0 + a0 * v, s1 + a1 * v, s2 + a2 * v, s3 + a3 * v
+                buffer[c, np.uint64(at[1] + j)] += a0 * u0 + a1 * u1 + a2 * u2 + a3 * u3
+            buffer[c, at[0] + i] += s0
+            buffer[c, at[0] + i + 1] += s1
+            buffer[c, at[0] + i + 2] += s2
+            buffer[c, at[0] + i + 3] += s3
+
+
+@jit_fast
+def _add_pulls(
+    strip: Array,
+    rows: tuple[int, int],
+    width: int,
+    masses: Array,
+    weights: Array,
+    buffer: Array,
+    at: tuple[int, int],
+    targets: Array,
+    points: Array,
+) -> None:
+    for axis in range(len(buffer)):
+        for i in range(rows[1]):
+            x, mass, total = targets[axis, rows[0] + i], masses[0, rows[0] + i], 0.0
+            for j in range(width):
+                step = strip[np.uint64(i * width + j)] * (points[axis, j] - x)
+                total += step * weights[0, j]
+                buffer[axis, np.uint64(at[1] + j)] -= step * mass
+            buffer[axis, at[0] + i] += total
+
+
 @jit
-def _add_sums(blocks: Array, symmetric: bool, buffer: Array, out: Array) -> None:
-    """Add a task's buffer to `out`, reading it in the order that `_sum_blocks` wrote it."""
+def _add_buffer(written: Array, buffer: Array, out: Array) -> None:
     for c in range(len(out)):
-        place, first, end = 0, -1, -1
-        for block in range(len(blocks)):
-            if blocks[block, 0] != first or blocks[block, 1] != end:
-                first, end = blocks[block, 0], blocks[block, 1]
-                for i in range(end - first):
-                    out[c, np.uint64(first + i)] += buffer[c, np.uint64(place + i)]
-                place += end - first
-            if symmetric:
-                source, count = blocks[block, 2], blocks[block, 3] - blocks[block, 2]
-                for j in range(count):
-                    out[c, np.uint64(source + j)] += buffer[c, np.uint64(place + j)]
-                place += count
+        place = 0
+        for part in range(len(written)):
+            first, count = written[part, 0], written[part, 1]
+            for i in range(count):
+                out[c, np.uint64(first + i)] += buffer[c, np.uint64(place + i)]
+            place += count

@@ -18,15 +18,16 @@ from ...geometry.boxtree import BoxTree, concatenated_ranges, count_in_boxes
 from ..base import Problem
 from .allowance import Allowance
 from .translation import (
+    Accuracy,
     Translation,
     build_translation,
     interpolation_errors,
     orders_for,
 )
 from .work import (
-    LEAST_BUILD_WORK,
     Usage,
     build_work,
+    expected_translation_work,
     max_orders,
     translation_work,
     typical_translation_work,
@@ -124,35 +125,45 @@ class Traversal:
         hard[heavy] = ~feasible & ~negligible[heavy]
 
         candidate = feasible & ~negligible[heavy]
-        strictest = np.full(len(offsets), np.inf)
-        np.minimum.at(strictest, kind[candidate], allowed[candidate])
-        saving = np.maximum(work - self.typical_work / 2, 0) * candidate * self.usage.n_products
-        saving = np.bincount(kind, saving, len(offsets))
-
-        def build(k: int) -> Translation | None:
-            return build_translation(
-                self.kernel, self.profile, offsets[k], level.width, orders[k], strictest[k]
-            )
-
-        orders = {
-            k: orders_for(errors[k], strictest[k])
-            for k in np.flatnonzero(saving > LEAST_BUILD_WORK)
-        }
-        wanted = [k for k in orders if saving[k] > build_work(orders[k])]
-        number = np.full(len(offsets), -1)
-        error, cost = np.zeros(len(offsets)), np.full(len(offsets), np.inf)
-        # Small translations spend their time in Python, where threads only take turns.
-        n_threads = self.n_threads if offsets.shape[1] == 3 else 1
-        for k, translation in zip(wanted, ordered_map(build, wanted, n_threads), strict=True):
-            error[k] = np.inf if translation is None else translation.error
-            if translation is not None:
-                number[k] = len(self.translations)
-                cost[k] = translation_work(*translation.left.T.shape)
-                self.translations.append(translation)
+        number, error, cost = self._build(
+            offsets, errors, kind[candidate], allowed[candidate], work[candidate]
+        )
         accurate = error[kind] <= allowed
         hard[heavy] |= candidate & ~accurate
         chosen[heavy] = np.where(candidate & accurate & (work > cost[kind]), number[kind], -1)
         return chosen, negligible, hard
+
+    def _build(
+        self, offsets: Array, errors: Array, kind: Array, allowed: Array, work: Array
+    ) -> tuple[Array, Array, Array]:
+        """Build the translations that repay it, each for the strictest of its pairs.
+
+        Returns each offset's translation, its error and the work of using it. One that is not
+        worth building has no error and infinite work, so that its pairs are summed directly.
+        """
+        n_offsets, width = len(offsets), self.tree.levels[-1].width
+        strictest = np.full(n_offsets, np.inf)
+        np.minimum.at(strictest, kind, allowed)
+        orders = orders_for(errors, strictest)
+        saving = np.maximum(work - expected_translation_work(orders)[kind], 0)
+        saving = np.bincount(kind, saving, n_offsets) * self.usage.n_products
+        wanted = np.flatnonzero(saving > build_work(orders))
+
+        def build(k: int) -> Translation | None:
+            aim = Accuracy(strictest[k], self.allowance.relative)
+            return build_translation(self.kernel, self.profile, offsets[k], width, orders[k], aim)
+
+        number = np.full(n_offsets, -1)
+        error, cost = np.zeros(n_offsets), np.full(n_offsets, np.inf)
+        # Small translations spend their time in Python, where threads only take turns.
+        n_threads = self.n_threads if offsets.shape[1] == 3 else 1
+        for translation, k in zip(ordered_map(build, wanted, n_threads), wanted):
+            error[k] = np.inf if translation is None else translation.error
+            if translation is not None:
+                number[k] = len(self.translations)
+                cost[k] = translation_work(len(translation.degrees), len(translation.left))
+                self.translations.append(translation)
+        return number, error, cost
 
     def _survey(self, offsets: Array) -> tuple[Array, Array, Array]:
         """Return, for each offset, bounds on |f| and the error at each order along each axis."""
@@ -162,7 +173,7 @@ class Traversal:
         for first in range(0, len(offsets), OFFSETS_AT_ONCE):
             some = offsets[first : first + OFFSETS_AT_ONCE]
             least, greatest, roughness = self.allowance.survey_offsets(some, width)
-            errors = interpolation_errors(self.kernel, some, width, apart)
+            errors = interpolation_errors(self.kernel, some, width, apart, self.allowance.relative)
             touches = some.max(axis=1) <= 1
             errors[touches, :, touching:] = errors[touches, :, touching, None]
             parts.append((least, greatest, np.maximum(errors, roughness[:, None, None])))

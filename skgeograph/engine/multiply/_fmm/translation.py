@@ -30,9 +30,19 @@ TEST_POINTS = {1: 64, 2: 11, 3: 6}
 # the moments left out. The three seldom peak together, and the sum is measured.
 INTERPOLATION_SHARE, COMPRESSION_SHARE, TRUNCATION_SHARE = 0.3, 0.3, 0.7
 # A translation that misses its allowance is built once more, this much more accurately.
-SECOND_TRY = 8.0
+SECOND_TRY = 5.0
 # The cross approximation stops after this many rows in a row that needed no correction.
 CLEAN_ROWS = 6
+
+
+class Accuracy(NamedTuple):
+    """An entry may be wrong by `absolute`, or by `relative` times its size if that is more."""
+
+    absolute: float
+    relative: float
+
+    def at(self, values: Array) -> Array:
+        return np.asarray(np.maximum(self.absolute, self.relative * np.abs(values)))
 
 
 class Translation(NamedTuple):
@@ -42,13 +52,17 @@ class Translation(NamedTuple):
     left: Array
     right: Array
     error: float
+    """The largest error measured, among those beyond the relative accuracy."""
 
 
-def interpolation_errors(kernel: Kernel, offsets: Array, width: float, max_order: int) -> Array:
+def interpolation_errors(
+    kernel: Kernel, offsets: Array, width: float, max_order: int, relative: float
+) -> Array:
     """Estimate, for each offset and axis, the error of interpolating at 0 to `max_order` nodes.
 
     The estimate is the tail of the Chebyshev series along lines through the target box, as seen
-    from the near side, the middle and the far side of the source box.
+    from the near side, the middle and the far side of the source box. It is zero where it is
+    within the `relative` accuracy.
     """
     count = max_order + 4
     nearest, farthest = np.maximum(offsets - 1, 0) ** 2, (offsets + 1) ** 2
@@ -59,71 +73,96 @@ def interpolation_errors(kernel: Kernel, offsets: Array, width: float, max_order
     values = evaluate(kernel, (along[:, :, None] ** 2 + across[..., None, None]) * width**2)
     with np.errstate(all="ignore"):
         series = np.abs(values.reshape(-1, count) @ chebyshev.to_coefficients(count).T)
-        tails = np.maximum.accumulate(series[:, ::-1], axis=1)[:, ::-1]
+        tails = np.maximum.accumulate(series[:, ::-1], axis=1)[:, ::-1] / INTERPOLATION_SHARE
+        tails[tails < relative * np.abs(values).min(axis=-1).reshape(-1, 1)] = 0
     tails = tails.reshape(*offsets.shape, -1, count).max(axis=2)[..., : max_order + 1]
-    return np.asarray(np.where(np.isfinite(tails), tails, np.inf) / INTERPOLATION_SHARE)
+    return np.asarray(np.where(np.isfinite(tails), tails, np.inf))
 
 
-def orders_for(errors: Array, allowed: float) -> Array:
-    """Return the nodes that each axis needs, given one offset's `interpolation_errors`."""
-    return np.asarray(np.maximum((errors > allowed).sum(axis=1), 2))
+def orders_for(errors: Array, allowed: Array) -> Array:
+    """Return the nodes that each offset needs along each axis, given the `interpolation_errors`."""
+    return np.asarray(np.maximum((errors > allowed[:, None, None]).sum(axis=2), 2))
 
 
 def build_translation(
-    kernel: Kernel, profile: Profile, offset: Array, width: float, orders: Array, allowed: float
+    kernel: Kernel, profile: Profile, offset: Array, width: float, orders: Array, aim: Accuracy
 ) -> Translation | None:
-    """Approximate the kernel between a box and one `offset` widths away, aiming at `allowed`."""
-    first = _attempt(kernel, profile, offset, width, orders, allowed)
-    if first is None or first.error <= allowed:
+    """Approximate the kernel between a box and one `offset` widths away."""
+    first = _attempt(kernel, profile, offset, width, orders, aim, 1.0)
+    if first is None or first.error <= aim.absolute:
         return first
-    second = _attempt(kernel, profile, offset, width, orders + 2, allowed / SECOND_TRY)
+    second = _attempt(kernel, profile, offset, width, orders + 1, aim, SECOND_TRY)
     return second if second is not None and second.error < first.error else first
 
 
 def _attempt(
-    kernel: Kernel, profile: Profile, offset: Array, width: float, orders: Array, allowed: float
+    kernel: Kernel,
+    profile: Profile,
+    offset: Array,
+    width: float,
+    orders: Array,
+    aim: Accuracy,
+    caution: float,
 ) -> Translation | None:
-    nodes, to_coefficients, degrees = _interpolation(tuple(orders))
+    factors = _factors_on_nodes(kernel, profile, offset, width, orders, aim, caution)
+    if factors is None:
+        return None
+    rank = len(factors) // 2
+    factors = chebyshev.along_each_axis([chebyshev.to_coefficients(k) for k in orders], factors)
+    polynomials = [_test_polynomials(len(offset), order) for order in orders]
+    exact = evaluate(kernel, _test_distances(offset) * (width / 2) ** 2)
+
+    # Exchanging the boxes and mirroring them leaves the kernel as it is, so a moment matters as
+    # much on one side as on the other.
+    seen = chebyshev.along_each_axis(polynomials, factors[rank:])
+    weight = np.abs((seen.T @ factors[:rank]) / aim.at(exact).min(axis=0)[:, None]).max(axis=0)
+    ascending = np.argsort(weight)
+    n_dropped = np.searchsorted(weight[ascending].cumsum()[:-1], TRUNCATION_SHARE / caution)
+    factors[:, ascending[:n_dropped]] = 0
+    kept = np.sort(ascending[n_dropped:])
+
+    values = chebyshev.along_each_axis(polynomials, factors)
+    errors = np.abs(values[:rank].T @ values[rank:] - exact)
+    if not np.isfinite(errors).all():
+        return None
+    error = float(errors.max(initial=0.0, where=errors > aim.relative * np.abs(exact)))
+    degrees = np.column_stack(np.unravel_index(kept, tuple(orders)))
+    return Translation(degrees, factors[:rank, kept], factors[rank:, kept], error)
+
+
+def _factors_on_nodes(
+    kernel: Kernel,
+    profile: Profile,
+    offset: Array,
+    width: float,
+    orders: Array,
+    aim: Accuracy,
+    caution: float,
+) -> Array | None:
+    """The rows of the left factor, then those of the right; None if the rank is too high."""
+    nodes = chebyshev.grid([chebyshev.nodes(order) for order in orders])
     shift = np.zeros((3, 1))
     shift[: len(offset), 0] = 2 * offset
-    factors = np.empty((2, min(MAX_RANK, nodes.shape[1]) + 1, nodes.shape[1]))
     targets, sources = nodes * (width / 2), (nodes + shift) * (width / 2)
+    mirrored = evaluate(kernel, ((targets - sources[:, ::-1]) ** 2).sum(axis=0))
+    # The error allowed between two nodes is about the geometric mean of that between each and
+    # its mirror image. Dividing the matrix by it gives all entries one threshold.
+    root = np.sqrt(aim.at(mirrored))
+    roots = np.array([root, root[::-1]])
+    factors = np.empty((2, min(MAX_RANK, len(root)) + 1, len(root)))
     rank = _cross_approximate(
         profile.address,
         profile.params,
-        targets,
-        sources,
-        evaluate(kernel, ((targets - sources[:, ::-1]) ** 2).sum(axis=0)),
-        COMPRESSION_SHARE * allowed,
+        np.vstack([targets, 1 / roots[0]]),
+        np.vstack([sources, 1 / roots[1]]),
+        mirrored / root / root,
+        COMPRESSION_SHARE / caution,
         factors[0],
         factors[1],
     )
     if not 0 < rank <= MAX_RANK:
         return None
-    both = chebyshev.along_each_axis(to_coefficients, factors[:, :rank].reshape(2 * rank, -1))
-
-    polynomials = [_test_polynomials(len(offset), order) for order in orders]
-    sources_seen = chebyshev.along_each_axis(polynomials, both[rank:])
-    # Exchanging the boxes and mirroring them leaves the kernel as it is, so a moment matters as
-    # much on one side as on the other.
-    weight = np.abs(sources_seen.T @ both[:rank]).max(axis=0)
-    ascending = np.argsort(weight)
-    n_dropped = np.searchsorted(weight[ascending].cumsum()[:-1], TRUNCATION_SHARE * allowed)
-    both[:, ascending[:n_dropped]] = 0
-    kept = np.sort(ascending[n_dropped:])
-
-    values = chebyshev.along_each_axis(polynomials, both)
-    exact = evaluate(kernel, _test_distances(offset) * (width / 2) ** 2)
-    error = float(np.abs(values[:rank].T @ values[rank:] - exact).max())
-    if not np.isfinite(error):
-        return None
-    return Translation(degrees[kept], both[:rank, kept], both[rank:, kept], error)
-
-
-def _interpolation(orders: tuple[int, ...]) -> tuple[Array, list[Array], Array]:
-    nodes = chebyshev.grid([chebyshev.nodes(order) for order in orders])
-    degrees = np.indices(orders).reshape(len(orders), -1).T
-    return nodes, [chebyshev.to_coefficients(order) for order in orders], degrees
+    return np.asarray(factors[:, :rank] * roots[:, None]).reshape(2 * rank, -1)
 
 
 @cache
@@ -161,6 +200,7 @@ def _cross_approximate(
 ) -> int:
     """Fill rows of `left` and `right` until K - left.T @ right is small; return how many.
 
+    Points have three rows of coordinates, and a fourth that scales their row or column of K.
     `mirrored` holds K between each target and its mirror image among the sources. Those entries
     span all distances in the block, so their residual shows which row to correct next.
     """
@@ -211,6 +251,9 @@ def _residual(
         dx, dy, dz = others[0, k] - x, others[1, k] - y, others[2, k] - z
         out[k] = dx * dx + dy * dy + dz * dz
     apply_profile(address, params, out, len(out))
+    scale = points[3, i]
+    for k in range(len(out)):
+        out[k] *= scale * others[3, k]
     for term in range(rank):
         weight = own[term, i]
         for k in range(len(out)):

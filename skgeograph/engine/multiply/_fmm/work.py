@@ -47,13 +47,19 @@ def typical_translation_work(d: int, tol: float) -> float:
         return 1000.0
     if d == 2:
         return 300 + float(translation_work((2 + digits) ** 2, 3 * digits))
-    return float(translation_work(0.35 * (2.5 + digits) ** 3, 0.55 * (2 + digits) ** 2))
+    return np.asarray(translation_work(0.35 * (2.5 + digits) ** 3, 0.55 * (2 + digits) ** 2))
 
 
-def build_work(orders: Array) -> float:
+def expected_translation_work(orders: Array) -> Array:
+    """`translation_work` before the translation is built, from its nodes along each axis."""
+    n_nodes = np.prod(orders, axis=-1)
+    return np.asarray(translation_work(0.3 * n_nodes, 1.3 * n_nodes**0.5))
+
+
+def build_work(orders: Array) -> Array:
     """Building a translation with these nodes along each axis."""
-    n_nodes = float(np.prod(orders))
-    return LEAST_BUILD_WORK + n_nodes * (3000 + 3 * n_nodes)
+    n_nodes = np.prod(orders, axis=-1)
+    return np.asarray(LEAST_BUILD_WORK + n_nodes * (3000 + 5 * n_nodes))
 
 
 def max_orders(d: int, tol: float) -> tuple[int, int]:
