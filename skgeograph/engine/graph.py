@@ -2,7 +2,7 @@
 
 import threading
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from .._typing import Array, Sparse
 from ..kernels import Kernel
 from .implicit import FINEST_TOL, ImplicitGraph, require_nonnegative
 from .multiply.adjacency import Adjacency
+from .multiply.base import Problem
 from .multiply.polynomial import PolynomialProduct
 from .operator import RealOperator, apply_to
 from .plan import (
@@ -31,6 +32,28 @@ from .plan import (
 from .solve.systems import pseudoinverse
 from .solve.woodbury import woodbury_solve
 from .sparsify import Cloud, resistances, sparsify, spectral_error
+
+
+def checked_sparsifier(
+    problem: Problem,
+    masses: Array | None,
+    eps: float,
+    method: str,
+    product: str,
+    rng: np.random.Generator,
+) -> Sparse:
+    """A sparsifier of a hollow problem's graph, checked against it where products are cheap."""
+    require_nonnegative(problem)
+    cloud = Cloud(problem.sources, problem.kernel, masses, problem.n_threads)
+
+    @cache
+    def truth(tol: float) -> Adjacency:
+        return Adjacency(make_product(replace(problem, tol=tol), product, ITERATING), masses)
+
+    affordable = products_are_affordable(problem)
+    return sparsify(
+        cloud, eps, choose_sparsifier(cloud, method), rng, truth if affordable else None
+    )
 
 
 class KernelGraph:
@@ -128,10 +151,9 @@ class KernelGraph:
             The symmetric matrix of weights. A missed `eps` gives a ConvergenceWarning.
         """
         eps = check_number("eps", eps, 0, 1)
-        method = choose_sparsifier(self._cloud, self._sparsifier if method == "auto" else method)
-        truth = self._adjacency_at if products_are_affordable(self._problem) else None
+        method, rng = self._sparsifier if method == "auto" else method, self._rng("sparsify")
         with single_threaded_blas():
-            return sparsify(self._cloud, eps, method, self._rng("sparsify"), truth)
+            return checked_sparsifier(self._problem, None, eps, method, self._product, rng)
 
     def spectral_error(self, H: Any) -> float:
         """The least eps for which a sparse graph H is a sparsifier of this one.

@@ -125,8 +125,9 @@ class ImplicitGraph(Graph):
             self.__dict__.pop("_adjacency", None)
 
     def subgraph(self, keep: Array) -> "ImplicitGraph":
+        """The graph on the nodes of a mask, which must not split a cell of the outline."""
         X = self.problem.sources[keep]
-        return ImplicitGraph(
+        child = ImplicitGraph(
             replace(self.problem, targets=X, sources=X),
             self._rng,
             None if self._weights is None else self._weights[keep],
@@ -135,6 +136,12 @@ class ImplicitGraph(Graph):
             sparsifier=self._sparsifier,
             workload=self._workload,
         )
+        stored, cells = self.outline
+        if cells is not None:
+            kept_cells = np.bincount(cells, keep) > 0
+            cells, keep = (np.cumsum(kept_cells) - 1)[cells[keep]], kept_cells
+        child.__dict__["outline"] = stored.subgraph(keep), cells
+        return child
 
     @cached_property
     def outline(self) -> tuple[StoredGraph, Array | None]:

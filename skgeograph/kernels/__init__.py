@@ -2,6 +2,7 @@
 
 from ._base import Facts, Kernel
 from ._inner import AbsInnerProduct, Cosine, Linear, NeuralTangent, Polynomial
+from ._local import LocallyScaled
 from ._radial import (
     Exponential,
     Gaussian,
@@ -22,6 +23,7 @@ __all__ = [
     "Gaussian",
     "Kernel",
     "Linear",
+    "LocallyScaled",
     "Log",
     "NeuralTangent",
     "PiecewiseExponential",

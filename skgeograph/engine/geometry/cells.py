@@ -33,6 +33,24 @@ def equal_rows(X: Points) -> tuple[Array, Array] | None:
     raise RuntimeError("Different rows had equal 64-bit hashes under every seed.")
 
 
+class RowIndex:
+    """Finds the row of X that a query equals."""
+
+    def __init__(self, X: Points) -> None:
+        self._X = X
+        self._keys, self._rows = np.unique(_row_hashes(X, seed=0), return_index=True)
+
+    def find(self, queries: Points) -> Array:
+        """For each query the first equal row, or -1. Queries are dense or sparse as X is."""
+        keys = _row_hashes(queries, seed=0)
+        order, places = np.argsort(keys), np.empty(len(keys), np.intp)
+        places[order] = np.searchsorted(self._keys, keys[order]).clip(max=len(self._keys) - 1)
+        rows = np.where(self._keys[places] == keys, self._rows[places], -1)
+        hits = np.flatnonzero(rows >= 0)
+        rows[hits[paired(queries, hits, self._X, rows[hits], distance=True) > 0]] = -1
+        return rows
+
+
 def _row_hashes(X: Points, seed: int) -> Array:
     odd = np.random.default_rng(seed).integers(2**63, size=X.shape[1], dtype=np.uint64) * 2 + 1
     if sp.issparse(X):
@@ -46,6 +64,9 @@ def _mixed(values: Array) -> Array:
     # Adding zero turns -0.0 into 0.0. Round numbers differ only in their high bits.
     bits = np.add(values, 0.0, dtype=np.float64).view(np.uint64)
     bits ^= bits >> np.uint64(32)
+    # A sum of the bits themselves would let two changes of sign or exponent cancel.
+    bits *= np.uint64(0x9E3779B97F4A7C15)
+    bits ^= bits >> np.uint64(29)
     return bits
 
 

@@ -21,6 +21,7 @@ from .pcg import Operator, column_dots
 # Up to this many nodes, a full tridiagonalisation is the fastest route.
 _LAPACK_NODES = 400
 _MAX_ITERATIONS = 300
+_FAINT_SWEEPS = 10
 # Eigenvalues below this are not told apart.
 _SHIFT = 100 * RESOLUTION
 # Bytes for each entry of the eigenvectors: three blocks, their products, and copies.
@@ -34,13 +35,13 @@ def smallest_eigenpairs(
 
     Each residual, in the norm of L^+, is at most `tol` times the root of the eigenvalue, so
     eigenvalues are right to about tol ** 2. Every node needs a positive volume. `start` may
-    hold guesses, constants included.
+    hold guesses on the nodes of the outline, the null space included.
     """
     stored, nodes = graph.outline
     n_null = int(stored.components.max()) + 1
     if stored is not graph and n_null < count:
         known = min(_with_guards(count), len(stored.masses))
-        rough, start = smallest_eigenpairs(stored, known, max(tol, 0.03), rng)
+        rough, start = smallest_eigenpairs(stored, known, max(tol, 0.03), rng, start)
         start = start if nodes is None else start[nodes]
         graph.sharpen(tol * max(rough[min(count, known) - 1], _SHIFT))
     volumes, components = graph.volumes, graph.components
@@ -57,8 +58,7 @@ def smallest_eigenpairs(
         U *= root / np.linalg.norm(root)
         if start is not None:
             guesses = root * start[:, n_null:][:, : U.shape[1]]
-            # A little noise lets the iteration find what the guesses are orthogonal to.
-            U[:, : guesses.shape[1]] = guesses + 1e-2 * tol * _SHIFT**0.5 * U[:, : guesses.shape[1]]
+            U[:, : guesses.shape[1]] = guesses
         inverse = graph.inverse(_SHIFT * volumes)
         values, U = _iterate(
             lambda V: graph.laplacian(V / root) / root,
@@ -84,6 +84,15 @@ def _by_lapack(graph: StoredGraph, root: Array, null: Array, count: int) -> tupl
     matrix = (3 * null) @ null.T - W / root / root.T
     matrix[np.diag_indices(len(W))] += graph.degrees / graph.volumes
     values, U = scipy.linalg.eigh(matrix, subset_by_index=(0, count - 1), check_finite=False)
+    # LAPACK's error is absolute, and swamps the entries of nodes with almost no volume. Those
+    # follow from their neighbours' by the eigenvalue equation.
+    faint = (root[:, 0] < 1e-8 * root.max()) & (np.abs(U).max(axis=1) < 1e-8)
+    if faint.any():
+        U[faint] = 0
+        ties = W[faint] / root[faint] / root.T
+        slack = (graph.degrees / graph.volumes)[faint, None] - values
+        for _ in range(_FAINT_SWEEPS):
+            U[faint] = ties @ U / np.where(np.abs(slack) > 0.1, slack, np.inf)
     return values, U
 
 

@@ -14,6 +14,7 @@ from .pcg import Operator
 
 # A tie weaker than this share of a point's degree is below what float64 can resolve.
 RESOLUTION = 1e-12
+_LEAST_VOLUME = 1e-280
 
 
 class Graph(ABC):
@@ -54,7 +55,8 @@ class Graph(ABC):
 
     @property
     def volumes(self) -> Array:
-        return self.degrees + self.loops
+        """Degrees and loops. An isolated node gets a trace of volume, so that it can be divided by."""
+        return np.maximum(self.degrees + self.loops, _LEAST_VOLUME)
 
     @property
     def components(self) -> Array:

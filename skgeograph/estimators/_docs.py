@@ -1,0 +1,61 @@
+"""The descriptions of the parameters and attributes that all graph estimators have."""
+
+import textwrap
+from typing import TypeVar
+
+Class = TypeVar("Class", bound=type)
+
+_SHARED = {
+    "kernel": """\
+kernel : str, Kernel or LocallyScaled, default="auto"
+    "auto" ties each point to its neighbours, at a scale that follows the local density. "rbf",
+    "nearest_neighbors", "poly", "cosine", "linear" and "precomputed" mean what they mean in
+    scikit-learn. A name, or an object from :mod:`skgeograph.kernels`, gives that very graph.
+gamma : float, default=None
+    The coefficient of "rbf" and "poly". None chooses it from the data. Setting it turns
+    "auto" into "rbf".
+n_neighbors : int, default=10
+    For "nearest_neighbors": the neighbours of each distinct point, counting itself.
+metric : {"euclidean", "cosine"}, default="euclidean"
+    "cosine" scales each row to length one first.""",
+    "running": """\
+n_jobs : int, default=None
+    Threads, as in joblib, but None uses all that are available. Results do not depend on it.
+random_state : int, RandomState or Generator, default=None
+    Seeds all sampling, for results that can be repeated.
+verbose : bool, default=False
+    Whether to show a progress bar for each stage.""",
+    "fitted": """\
+kernel_ : Kernel, LocallyScaled or "precomputed"
+    The kernel that was used.
+plan_ : Plan
+    The methods for that kernel on these points, and the reasons for them.
+n_features_in_ : int
+    The number of features seen in `fit`.
+feature_names_in_ : ndarray of shape (n_features_in_,)
+    Their names, if X had any.""",
+    "rows": """\
+X : array-like or sparse matrix of shape (n_samples, n_features)
+    The rows, or their square matrix of weights if ``kernel="precomputed"``.""",
+    "weights": """\
+sample_weight : array-like of shape (n_samples,), default=None
+    How many times each row counts.""",
+    "queries": """\
+X : array-like or sparse matrix of shape (n_queries, n_features)
+    The rows, or their weights to the training rows if ``kernel="precomputed"``.""",
+}
+
+
+def with_shared_docs(cls: Class) -> Class:
+    """Replace each line ``%(name)s`` in the docstrings of a class by the shared text."""
+    for owner in (cls, *filter(callable, vars(cls).values())):
+        # scikit-learn wraps `transform`, and keeps the original as `__wrapped__`.
+        for documented in {owner, getattr(owner, "__wrapped__", owner)}:
+            if "%(" in (documented.__doc__ or ""):
+                documented.__doc__ = "\n".join(map(_expanded, documented.__doc__.split("\n")))
+    return cls
+
+
+def _expanded(line: str) -> str:
+    indent, marker, rest = line.partition("%(")
+    return textwrap.indent(_SHARED[rest.removesuffix(")s")], indent) if marker else line

@@ -1,0 +1,182 @@
+"""The base of the graph estimators: rows in, a graph on nodes, and answers for later rows.
+
+A fit merges rows into *nodes* (equal rows always; close ones when there are very many), solves
+on the nodes' graph, and keeps the nodes, so that it can extend its answer to new rows.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.utils.validation import check_is_fitted
+
+from .._checks import check_option, compact_csr
+from .._threads import resolve_threads, single_threaded_blas
+from .._typing import Array, Points
+from ..engine.average import kernel_average, local_average, weighted_average
+from ..engine.geometry.cells import RowIndex
+from ..engine.geometry.neighbors import NeighborIndex
+from ..engine.plan import Plan, varying_columns
+from ..kernels import Kernel, LocallyScaled
+from ..kernels._arguments import unit_rows
+from ._base import KernelEstimator, Run
+from ._graphs import Candidate, candidates, merge_cells, settle_gamma
+from ._input import Nodes, check_sample_weight, check_X, merge_rows, own_copy
+from ._kernel_choice import Aim, read_kernel
+
+# Cells are far apart beside the rows in them, so a row averages only its few nearest.
+_NEAREST_CELLS = 4
+# Squared distances leave the range of float64 beyond these spreads.
+_SPREAD_RANGE = (1e-120, 1e120)
+
+
+class GraphEstimator(KernelEstimator):
+    """What the estimators on a graph Laplacian share."""
+
+    gamma: float | None
+    n_neighbors: int
+    metric: str
+    kernel_: Kernel | LocallyScaled | str
+    plan_: Plan
+
+    def _read(self, X: Any, sample_weight: Any, run: Run, min_rows: int = 1) -> Nodes:
+        """Check the input, keep the rows, settle `kernel_` as far as it can be, and merge."""
+        with run.stage("reading the rows"):
+            X = check_X(self, X, reset=True, min_rows=min_rows)
+            self._cosine = check_option("metric", self.metric, ("euclidean", "cosine")) == "cosine"
+            kernel = read_kernel(self.kernel, self.gamma, self.n_neighbors, X.shape[1])
+            self._rows = own_copy(X, X)
+            self._row_weights = check_sample_weight(sample_weight, X.shape[0])
+            self._columns: Array | None = None
+            self._in_cells = False
+            self.kernel_ = kernel
+            nodes = self._merge_rows()
+            self.kernel_ = settle_gamma(kernel, nodes, run)
+            return nodes
+
+    def _merge_rows(self) -> Nodes:
+        if self.kernel_ == "precomputed":
+            if self._rows.shape[0] != self._rows.shape[1]:
+                raise ValueError(
+                    f"With kernel='precomputed', X must be square, but has shape {self._rows.shape}."
+                )
+            nodes = merge_rows(self._rows, self._row_weights, compare=False)
+            if nodes.of_row is None:
+                return nodes
+            self._columns = nodes.of_row >= 0
+            return nodes._replace(points=self._place(nodes.points))
+        self._columns = None
+        points = self._place(self._rows)
+        if self._by_distance and not sp.issparse(points):
+            varies = varying_columns(points, points[0])
+            # Beside many other columns, constant ones are not worth a copy of the rest.
+            if 0 < varies.sum() < len(varies) and (varies.sum() <= 16 or varies.mean() < 0.5):
+                self._columns, points = varies, np.ascontiguousarray(points[:, varies])
+            spread = float(points.max()) - float(points.min())
+            if spread and not _SPREAD_RANGE[0] < spread < _SPREAD_RANGE[1]:
+                raise ValueError(
+                    f"X spans {spread:.1e}, whose square float64 cannot hold. Rescale X."
+                )
+        return merge_rows(points, self._row_weights)
+
+    @property
+    def _by_distance(self) -> bool:
+        if isinstance(self.kernel_, Kernel):
+            return self.kernel_.facts.argument == "distance"
+        return self.kernel_ != "precomputed"
+
+    def _place(self, X: Points) -> Points:
+        """Rows as points of the space in which the kernel works."""
+        if self.kernel_ != "precomputed":
+            if sp.issparse(X) and X.shape[1] <= 8:
+                X = X.toarray()
+            if self._cosine:
+                X, norms = unit_rows(X.astype(np.float64, copy=False))
+                # A zero row gets a direction of its own. At the origin it would be everyone's neighbour.
+                marks = 1.0 * (norms == 0)[:, None]
+                X = compact_csr(sp.hstack([X, marks])) if sp.issparse(X) else np.hstack([X, marks])
+        if self._columns is None:
+            return X
+        return X[:, self._columns] if sp.issparse(X) else np.ascontiguousarray(X[:, self._columns])
+
+    def _merge_cells(
+        self, nodes: Nodes, run: Run, eps: float | None, least: int = 0, pinned: Array | None = None
+    ) -> Nodes:
+        with run.stage("merging close points"):
+            cells = merge_cells(nodes, self.kernel_, eps, least, pinned)
+        self._in_cells |= cells is not None
+        return cells or nodes
+
+    def _candidates(self, nodes: Nodes, run: Run, columns: int, aim: Aim) -> Iterator[Candidate]:
+        return candidates(nodes, self.kernel_, run, columns, aim)
+
+    def _adopt(self, nodes: Nodes, chosen: Candidate) -> None:
+        """Keep what extending an answer from these nodes will need."""
+        self.kernel_, self.plan_, self._scales = chosen.kernel, chosen.plan, chosen.scales
+        self._points = None if chosen.kernel == "precomputed" else nodes.points
+        self._masses = np.array(chosen.graph.masses)
+
+    def _build_graph(self, nodes: Nodes, run: Run, columns: int, aim: Aim = "classes") -> Candidate:
+        chosen = next(self._candidates(nodes, run, columns, aim))
+        self._adopt(nodes, chosen)
+        return chosen
+
+    def _nearest_among(self, known: Array) -> Array:
+        """For each node outside the mask `known`, the place among the known of the nearest."""
+        index = NeighborIndex(self._points[known], resolve_threads(self.n_jobs))
+        return index.query(self._points[~known], 1)[1][:, 0]
+
+    def _index(self) -> NeighborIndex:
+        threads = resolve_threads(self.n_jobs)
+        return self._cache.get(f"index {threads}", lambda: NeighborIndex(self._points, threads))
+
+    def _average(self, X: Points, values: Array) -> Array:
+        """The mean of the nodes' values at each row, weighted by the row's edges to them."""
+        points, kernel = self._place(X), self.kernel_
+        if isinstance(kernel, LocallyScaled):
+            k = min(_NEAREST_CELLS if self._in_cells else kernel.n_neighbors, len(values))
+            return local_average(
+                kernel, self._index(), k, self._scales, self._masses, points, values
+            )
+        if not isinstance(kernel, Kernel):
+            return weighted_average(points, self._masses, values)
+        threads = resolve_threads(self.n_jobs)
+        means, reached = kernel_average(kernel, self._points, self._masses, points, values, threads)
+        if not reached.all():
+            means[~reached] = values[self._index().query(points[~reached], 1)[1][:, 0]]
+        return means
+
+    def _on_rows(self, nodes: Nodes, values: Array, extend: Callable[[Points], Array]) -> Array:
+        """The nodes' values on the training rows. Rows without weight are treated as new."""
+        if nodes.of_row is None:
+            return values
+        result, new = values.take(nodes.of_row, axis=0), nodes.of_row < 0
+        if new.any():
+            result[new] = extend(self._rows[new])
+        return result
+
+    def _answer(
+        self, X: Any, fitted: Callable[[Array], Array], extend: Callable[[Points], Array]
+    ) -> Array:
+        """`fitted` of the row numbers for rows that were in the fit, and `extend` of the others."""
+        X = self._check_later(X)
+        with single_threaded_blas():
+            rows = self._cache.get("rows", lambda: RowIndex(self._rows)).find(X)
+            result, new = fitted(np.maximum(rows, 0)), rows < 0
+            if new.any():
+                result[new] = extend(X if new.all() else X[new])
+        return result
+
+    def _check_later(self, X: Any) -> Points:
+        """Rows for a fitted estimator, dense or sparse as its own were."""
+        check_is_fitted(self)
+        X = check_X(self, X, reset=False)
+        if sp.issparse(X) != sp.issparse(self._rows):
+            return X.toarray() if sp.issparse(X) else compact_csr(X)
+        return X
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = self._precomputed
+        return tags

@@ -1,0 +1,107 @@
+"""What the `kernel` and `gamma` of a graph estimator stand for on the points at hand."""
+
+from typing import Any, Literal
+
+import numpy as np
+from sklearn.base import clone
+
+from .._checks import check_count, check_number, check_option
+from .._typing import Array, Points
+from ..engine.geometry.neighbors import NeighborIndex
+from ..engine.local import intrinsic_dimension
+from ..kernels import Cosine, Gaussian, Kernel, Linear, LocallyScaled, Polynomial
+
+# What the graph is for: comparing partitions, spreading classes, or fitting smooth functions.
+Aim = Literal["clusters", "classes", "smooth"]
+
+NAMES = ("auto", "rbf", "nearest_neighbors", "poly", "cosine", "linear", "precomputed")
+
+# Data of up to this intrinsic dimension have valleys of low density that neighbours can see.
+_FEW_DIMENSIONS = 3.5
+# In few dimensions a fine scale follows thin shapes, and a wide one bridges noise.
+_FINE, _WIDE = (16, 5, 6.0, 4.0), (36, 15, 6.0, 4.0)
+# In many dimensions all but the very nearest neighbours are about equally far.
+_MANY = (10, 5, 6.0, 2.0)
+# Coordinates and real values should vary evenly, and not jump wherever points are sparse.
+_SMOOTH = (16, 10, 6.0, 0.0)
+# Rows whose neighbours set a default gamma, and the neighbour that does.
+_GAMMA_ROWS, _GAMMA_NEIGHBOR = 2000, 15
+
+
+def named_kernel(
+    name: str, gamma: float | None, degree: Any, coef0: Any, n_features: int
+) -> Kernel:
+    """scikit-learn's "poly", "linear" or "cosine"."""
+    if name == "poly":
+        return Polynomial(degree, 1 / n_features if gamma is None else gamma, coef0)
+    return Linear() if name == "linear" else Cosine()
+
+
+def read_kernel(
+    kernel: Any, gamma: Any, n_neighbors: Any, n_features: int
+) -> Kernel | LocallyScaled | str:
+    """A checked kernel object, or "auto", "rbf" or "precomputed" if the data must decide."""
+    if gamma is not None:
+        check_number("gamma", gamma, 0)
+    check_count("n_neighbors", n_neighbors, 2)
+    if isinstance(kernel, LocallyScaled):
+        kernel._check()
+    if isinstance(kernel, Kernel | LocallyScaled):
+        return clone(kernel)
+    if kernel == "laplacian":
+        raise ValueError(
+            "kernel='laplacian' is an l1 kernel, which is not supported. kernels.Exponential is "
+            "its Euclidean counterpart."
+        )
+    if callable(kernel):
+        raise ValueError(f"kernel={kernel!r} is a function. Wrap f(z) as kernels.Radial(f).")
+    name = check_option("kernel", kernel, NAMES)
+    if name in ("auto", "rbf"):
+        return name if gamma is None else Gaussian(gamma)
+    if name == "nearest_neighbors":
+        # scikit-learn counts a point as its own first neighbour.
+        return LocallyScaled(n_neighbors - 1, 1, 0.0, 0.0)
+    return name if name == "precomputed" else named_kernel(name, gamma, 3, 1.0, n_features)
+
+
+def neighbors_needed(kernel: LocallyScaled | str, n_features: int, aim: Aim) -> int:
+    """How many neighbours to search for. In many features each one costs, so none is spare."""
+    if isinstance(kernel, LocallyScaled):
+        return kernel.n_neighbors
+    return _WIDE[0] if aim == "clusters" and n_features <= 8 else _FINE[0]
+
+
+def has_few_dimensions(z: Array) -> bool:
+    """Whether points with these squared distances to their neighbours lie near a thin manifold."""
+    return intrinsic_dimension(z[:, : _MANY[0]]) <= _FEW_DIMENSIONS
+
+
+def local_kernels(z: Array, few_dimensions: bool, aim: Aim) -> list[LocallyScaled]:
+    """The automatic kernel or, for clusters, the ones worth comparing, the widest first."""
+    if aim == "smooth":
+        choices = [_SMOOTH]
+    elif few_dimensions:
+        choices = [_WIDE, _FINE] if aim == "clusters" else [_FINE]
+    else:
+        choices = [_MANY]
+    # On a handful of points, so many neighbours would tie everything to everything.
+    most = max(1, len(z) // 5)
+    kept = [choice for choice in choices if choice[1] <= most and choice[0] <= z.shape[1]]
+    return [
+        LocallyScaled(n_neighbors, min(scale, most), *powers)
+        for n_neighbors, scale, *powers in kept or choices[-1:]
+    ]
+
+
+def local_gamma(X: Points, n_threads: int) -> float:
+    """The gamma at which weights fall by e between the nearest neighbour and the 15th.
+
+    The fall, not the distance, is what tells neighbours apart in many dimensions. An upper
+    quartile of it keeps the sparser regions connected.
+    """
+    n = X.shape[0]
+    if n < 2:
+        return 1.0
+    k = min(max(2, n // 5), _GAMMA_NEIGHBOR, n - 1)
+    z = NeighborIndex(X, n_threads).query(X[:: -(-n // _GAMMA_ROWS)], k + 1)[0]
+    return float(1 / np.quantile(np.maximum(z[:, -1] - z[:, 1], z[:, -1] / 10), 0.75))

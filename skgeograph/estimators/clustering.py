@@ -1,0 +1,231 @@
+"""Spectral clustering of a kernel graph that is never formed."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClusterMixin
+from sklearn.utils.validation import check_is_fitted
+
+from .._checks import check_count, check_option
+from .._typing import Array, Points, Sparse
+from ..engine.geometry.linkage import join_groups
+from ..engine.solve import rounding
+from ..engine.solve.partition import Partition, partition
+from ..kernels import Kernel, LocallyScaled
+from ._base import Run
+from ._docs import with_shared_docs
+from ._graphs import Candidate
+from ._input import Nodes
+from ._spectral import RESIDUAL_PER_EPS, SparsifyingEstimator, require_eigenvector_memory
+
+_ROUNDINGS = {
+    "kmeans": rounding.kmeans,
+    "cluster_qr": rounding.cluster_qr,
+    "discretize": rounding.discretize,
+}
+# Cells that each cluster gets at the least, where the automatic kernel merges points.
+_CELLS_PER_CLUSTER = 60
+
+
+@with_shared_docs
+class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
+    """Normalised spectral clustering in linear memory, with no bandwidth to tune.
+
+    Tiny, barely attached groups are set aside, and then join the cluster nearest to them.
+
+    Parameters
+    ----------
+    n_clusters : int or "auto", default=8
+        The number of clusters. "auto" takes the largest jump in the spectrum.
+    %(kernel)s
+    assign_labels : {"kmeans", "cluster_qr", "discretize"}, default="kmeans"
+        How eigenvectors become clusters, as in scikit-learn.
+    eps : float, default=0.3
+        The spectral error, in (0, 1), allowed between the kernel's graph and the one clustered.
+    %(running)s
+
+    Attributes
+    ----------
+    labels_ : ndarray of shape (n_samples,)
+        The cluster of each row.
+    n_clusters_ : int
+        The number of clusters.
+    embedding_ : ndarray of shape (n_samples, n_clusters_)
+        The eigenvectors of the random-walk Laplacian.
+    eigenvalues_ : ndarray of shape (n_clusters_,)
+        Their eigenvalues, rising from zero.
+    affinity_matrix_ : scipy.sparse.csr_array of shape (n_samples, n_samples)
+        A sparse graph within `eps` of that of `kernel_`. It is built when first read.
+    %(fitted)s
+
+    See Also
+    --------
+    sklearn.cluster.SpectralClustering : The same method on the stored matrix.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_moons
+    >>> from sklearn.metrics import adjusted_rand_score
+    >>> from skgeograph import SparsifiedSpectralClustering
+    >>> X, y = make_moons(2000, noise=0.06, random_state=0)
+    >>> labels = SparsifiedSpectralClustering(2, random_state=0).fit_predict(X)
+    >>> adjusted_rand_score(y, labels)
+    1.0
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | str = 8,
+        *,
+        kernel: str | Kernel | LocallyScaled = "auto",
+        gamma: float | None = None,
+        n_neighbors: int = 10,
+        metric: str = "euclidean",
+        assign_labels: str = "kmeans",
+        eps: float = 0.3,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.kernel = kernel
+        self.gamma = gamma
+        self.n_neighbors = n_neighbors
+        self.metric = metric
+        self.assign_labels = assign_labels
+        self.eps = eps
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Find the clusters.
+
+        Parameters
+        ----------
+        %(rows)s
+        y : None
+            Ignored.
+        %(weights)s
+
+        Returns
+        -------
+        SparsifiedSpectralClustering
+            The fitted estimator.
+        """
+        with self._fitting() as run:
+            count, eps = self._check_parameters(), self._read_eps(run)
+            nodes = self._read(X, sample_weight, run, min_rows=2)
+            nodes = self._merge_cells(nodes, run, eps, _CELLS_PER_CLUSTER * (count or 0))
+            self._require_nodes(count, nodes.points.shape[0])
+            chosen, found = self._best_partition(nodes, count, run)
+            self._adopt(nodes, chosen)
+            self._keep(chosen, found)
+            self._row_nodes = self._on_rows(nodes, np.arange(len(self._masses)), self._nearest_node)
+            self.labels_ = self._node_labels[self._row_nodes]
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """The cluster of the training point nearest to each row.
+
+        Parameters
+        ----------
+        %(queries)s
+
+        Returns
+        -------
+        ndarray of shape (n_queries,)
+            The clusters.
+        """
+        nodes = self._answer(X, lambda rows: self._row_nodes[rows], self._nearest_node)
+        return self._node_labels[nodes]
+
+    @property
+    def embedding_(self) -> Array:
+        check_is_fitted(self)
+        return self._node_vectors[self._row_nodes]
+
+    @property
+    def affinity_matrix_(self) -> Sparse:
+        check_is_fitted(self)
+        return self._cache.get("affinity", self._row_graph)
+
+    def _check_parameters(self) -> int | None:
+        check_option("assign_labels", self.assign_labels, _ROUNDINGS)
+        if isinstance(self.n_clusters, str):
+            check_option("n_clusters", self.n_clusters, ["auto"])
+            return None
+        return check_count("n_clusters", self.n_clusters)
+
+    def _require_nodes(self, count: int | None, n_nodes: int) -> None:
+        if n_nodes < (count or 2):
+            raise ValueError(
+                f"n_clusters={self.n_clusters!r} needs at least {count or 2} distinct rows with "
+                f"weight, and X has {n_nodes}. Lower n_clusters."
+            )
+        require_eigenvector_memory("n_clusters", count or 1, n_nodes)
+
+    def _best_partition(
+        self, nodes: Nodes, count: int | None, run: Run
+    ) -> tuple[Candidate, Partition]:
+        """Partition each candidate graph, and keep the one whose spectrum shows the clearest gap."""
+        method, tried = _ROUNDINGS[self.assign_labels], []
+        if self.kernel_ == "auto" and self.assign_labels == "kmeans":
+            method = rounding.spherical_kmeans
+        for candidate in self._candidates(nodes, run, (count or 8) + 2, "clusters"):
+            tol = RESIDUAL_PER_EPS * self._eps
+            with run.stage("finding eigenvectors"):
+                found = partition(
+                    candidate.graph, count, method, tol, run.rng, regroup=candidate.many_dimensions
+                )
+            tried.append((candidate, found))
+            if found.values[found.count - 1] == 0:
+                break  # The graph is in enough pieces already, and a finer one has only more.
+        return max(tried, key=lambda pair: pair[1].gap)
+
+    def _keep(self, chosen: Candidate, found: Partition) -> None:
+        """Join surplus components, place the strays, and number clusters by first appearance."""
+        core, count = found.labels >= 0, found.count
+        labels, vectors = found.labels[core], found.vectors
+        if labels.max() >= count:
+            warnings.warn(
+                f"The graph has {labels.max() + 1} connected components, more than n_clusters="
+                f"{count}, so it cannot say which belong together. Each is kept whole, and the "
+                "closest are joined. Raise n_clusters, or widen the kernel.",
+                stacklevel=3,
+            )
+            points = None if self._points is None else self._points[core]
+            labels = join_groups(points, labels, self._masses[core], count)
+        if not vectors.size:
+            sizes = np.bincount(labels, chosen.graph.outline[0].volumes.mean() * self._masses[core])
+            vectors = (labels[:, None] == np.arange(count)) / np.sqrt(sizes)
+        sources = np.cumsum(core) - 1
+        if not core.all():
+            sources[~core] = self._hosts(chosen, core, labels)
+        _, firsts, labels = np.unique(labels[sources], return_index=True, return_inverse=True)
+        self._node_labels = np.argsort(np.argsort(firsts))[labels].astype(np.int32)
+        self._node_vectors, self._spectrum = vectors[sources], found.values
+        self.n_clusters_, self.eigenvalues_ = len(firsts), found.values[:count]
+        if self.n_clusters_ < count:
+            warnings.warn(
+                f"Only {self.n_clusters_} distinct clusters were found, not n_clusters={count}. "
+                "Lower n_clusters, or try another assign_labels.",
+                stacklevel=3,
+            )
+
+    def _hosts(self, chosen: Candidate, core: Array, labels: Array) -> Array:
+        """For each stray, the place in the core of the node whose cluster it takes."""
+        if self._points is not None:
+            return self._nearest_among(core)
+        ties = chosen.graph.outline[0].W[~core][:, core]
+        largest = np.flatnonzero(labels == np.bincount(labels).argmax())[0]
+        return np.where(ties.sum(axis=1) > 0, ties.argmax(axis=1), largest)
+
+    def _nearest_node(self, X: Points) -> Array:
+        points = self._place(X)
+        if self._points is not None:
+            return self._index().query(points, 1)[1][:, 0]
+        members = np.eye(self.n_clusters_)[self._node_labels]
+        best = self._average(X, members / (self._masses @ members)).argmax(axis=1)
+        return members.argmax(axis=0)[best]

@@ -1,0 +1,207 @@
+"""Semi-supervised classification on a kernel graph that is never formed."""
+
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
+
+from .._checks import check_number, check_option
+from .._typing import Array, Points
+from ..kernels import Kernel, LocallyScaled
+from ._class_mass import check_class_prior, correct_masses
+from ._docs import with_shared_docs
+from ._input import check_sample_weight
+from ._labels import read_labels
+from ._objectives import OBJECTIVES
+from ._transductive import TransductiveEstimator
+
+
+@with_shared_docs
+class LaplacianLabelPropagation(ClassifierMixin, TransductiveEstimator):
+    """Label every row from a few labelled ones, by solving a Laplacian system.
+
+    Parameters
+    ----------
+    %(kernel)s
+    objective : {"harmonic", "spreading", "poisson"}, default="harmonic"
+        "harmonic" keeps the labels and is the limit of scikit-learn's LabelPropagation.
+        "spreading" may overrule labels and is the limit of its LabelSpreading. "poisson"
+        treats labels as sources of current.
+    alpha : float, default=0.99
+        For "spreading": the share, in (0, 1), that a point takes from its neighbours.
+    class_prior : "auto", None or array-like of shape (n_classes,), default="auto"
+        None gives the plain solution. "auto" corrects the classes' masses as far as that gives a
+        cleaner cut of the graph. An array gives each class's known share of the unlabelled rows.
+    unlabeled : object, default="auto"
+        What marks a row without a label, beside None, NaN and pandas' NA. "auto" means -1,
+        unless the labels are exactly -1 and +1.
+    tol : float, default=1e-5
+        The relative error of the solution in the Laplacian norm.
+    %(running)s
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels, sorted.
+    transduction_ : ndarray of shape (n_samples,)
+        The label of each row.
+    label_distributions_ : ndarray of shape (n_samples, n_classes)
+        The share of each class in each row.
+    n_iter_ : int
+        Iterations of the solver.
+    %(fitted)s
+
+    See Also
+    --------
+    sklearn.semi_supervised.LabelPropagation : The harmonic objective on the stored matrix.
+    LaplacianRegressor : The same for real values.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.datasets import make_moons
+    >>> from skgeograph import LaplacianLabelPropagation
+    >>> X, y = make_moons(2000, noise=0.06, random_state=0)
+    >>> few = np.where(np.arange(2000) < 10, y, -1)
+    >>> LaplacianLabelPropagation().fit(X, few).score(X, y)
+    1.0
+    """
+
+    def __init__(
+        self,
+        kernel: str | Kernel | LocallyScaled = "auto",
+        *,
+        gamma: float | None = None,
+        n_neighbors: int = 10,
+        metric: str = "euclidean",
+        objective: str = "harmonic",
+        alpha: float = 0.99,
+        class_prior: Any = "auto",
+        unlabeled: Any = "auto",
+        tol: float = 1e-5,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.kernel = kernel
+        self.gamma = gamma
+        self.n_neighbors = n_neighbors
+        self.metric = metric
+        self.objective = objective
+        self.alpha = alpha
+        self.class_prior = class_prior
+        self.unlabeled = unlabeled
+        self.tol = tol
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Spread the labels.
+
+        Parameters
+        ----------
+        %(rows)s
+        y : array-like of shape (n_samples,)
+            Numbers or names, with a marker (see `unlabeled`) where a row has none.
+        %(weights)s
+
+        Returns
+        -------
+        LaplacianLabelPropagation
+            The fitted estimator.
+        """
+        with self._fitting() as run:
+            objective = OBJECTIVES[check_option("objective", self.objective, OBJECTIVES)]
+            alpha, tol = (
+                check_number("alpha", self.alpha, 0, 1),
+                check_number("tol", self.tol, 0, 1),
+            )
+            nodes = self._read(X, sample_weight, run)
+            nodes, known = self._gather(nodes, *self._read_classes(y), run)
+            prior = check_class_prior(self.class_prior, len(self.classes_))
+            graph = self._build_graph(nodes, run, len(self.classes_)).graph
+            with run.stage("spreading labels"):
+                shares, reached, iterations = objective(graph, known, tol, alpha)
+                shares = correct_masses(graph, _as_shares(shares), reached & ~known.mask, prior)
+            self._fill_unreached(nodes, shares, reached, known)
+            self.n_iter_, self._node_shares = max(iterations, 1), shares
+            self.label_distributions_ = self._on_rows(nodes, shares, self._extend)
+            self.transduction_ = self.classes_[self.label_distributions_.argmax(axis=1)]
+        return self
+
+    def predict_proba(self, X: Any) -> Array:
+        """The share of each class, averaged over each row's edges to the training rows.
+
+        Parameters
+        ----------
+        %(queries)s
+
+        Returns
+        -------
+        ndarray of shape (n_queries, n_classes)
+            Shares that sum to one, in the order of `classes_`.
+        """
+        return self._answer(X, lambda rows: self.label_distributions_[rows], self._extend)
+
+    def predict(self, X: Any) -> Array:
+        """The class with the largest share in each row.
+
+        Parameters
+        ----------
+        %(queries)s
+
+        Returns
+        -------
+        ndarray of shape (n_queries,)
+            The labels.
+        """
+        best = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[best]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy on the rows that have a label.
+
+        Parameters
+        ----------
+        %(queries)s
+        y : array-like of shape (n_queries,)
+            Labels, marked as in `fit`.
+        sample_weight : array-like of shape (n_queries,), default=None
+            How many times each row counts.
+
+        Returns
+        -------
+        float
+            The share of labelled rows that are predicted right.
+        """
+        predicted = self.predict(X)
+        known, labels = read_labels(y, self.unlabeled, len(predicted), self.classes_)
+        weights = check_sample_weight(sample_weight, len(predicted))
+        return float(
+            accuracy_score(
+                labels, predicted[known], sample_weight=None if weights is None else weights[known]
+            )
+        )
+
+    def _read_classes(self, y: Any) -> tuple[Array, Any]:
+        """Set `classes_`; give the labelled rows, and their classes as sparse indicators."""
+        labelled, labels = read_labels(y, self.unlabeled, self._rows.shape[0])
+        counts = self._with_weight(labelled)
+        self.classes_, codes = np.unique(labels[counts], return_inverse=True)
+        return np.flatnonzero(labelled)[counts], sp.eye_array(len(self.classes_), format="csr")[
+            codes
+        ]
+
+    def _extend(self, X: Points) -> Array:
+        return _as_shares(self._average(X, self._node_shares))
+
+
+def _as_shares(scores: Array) -> Array:
+    """Rows without the solver's traces below zero, summing to one unless they are all zero."""
+    np.maximum(scores, 0, out=scores)
+    totals = scores @ np.ones(scores.shape[1])
+    scores /= np.where(totals > 0, totals, 1)[:, None]
+    return scores

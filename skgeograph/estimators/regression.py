@@ -1,0 +1,164 @@
+"""Semi-supervised regression on a kernel graph that is never formed."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.metrics import r2_score
+
+from .._checks import check_number
+from .._typing import Array, Points
+from ..engine.solve.graphs import Graph
+from ..engine.solve.systems import harmonic_extension
+from ..kernels import Kernel, LocallyScaled
+from ._docs import with_shared_docs
+from ._input import check_sample_weight
+from ._labels import read_targets
+from ._transductive import Known, TransductiveEstimator
+
+
+@with_shared_docs
+class LaplacianRegressor(MultiOutputMixin, RegressorMixin, TransductiveEstimator):
+    """Fill in missing targets with the smoothest function that passes through the known ones.
+
+    It minimises the sum over all pairs of ``kernel(x, x') * (g(x) - g(x')) ** 2``.
+
+    Parameters
+    ----------
+    %(kernel)s
+    tol : float, default=1e-5
+        The relative error of the solution in the Laplacian norm.
+    %(running)s
+
+    Attributes
+    ----------
+    transduction_ : ndarray of shape (n_samples,) or (n_samples, n_targets)
+        The value of each row.
+    n_iter_ : int
+        Iterations of the solver.
+    %(fitted)s
+
+    See Also
+    --------
+    LaplacianLabelPropagation : The same for classes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skgeograph import LaplacianRegressor
+    >>> X = np.arange(5.0)[:, None]
+    >>> y = [0, np.nan, np.nan, np.nan, 8]
+    >>> LaplacianRegressor(kernel="rbf", gamma=10).fit(X, y).transduction_.round(3)
+    array([0., 2., 4., 6., 8.])
+    """
+
+    def __init__(
+        self,
+        kernel: str | Kernel | LocallyScaled = "auto",
+        *,
+        gamma: float | None = None,
+        n_neighbors: int = 10,
+        metric: str = "euclidean",
+        tol: float = 1e-5,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.kernel = kernel
+        self.gamma = gamma
+        self.n_neighbors = n_neighbors
+        self.metric = metric
+        self.tol = tol
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Extend the known targets to all rows.
+
+        Parameters
+        ----------
+        %(rows)s
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The targets, with NaN where a row has none.
+        %(weights)s
+
+        Returns
+        -------
+        LaplacianRegressor
+            The fitted estimator.
+        """
+        with self._fitting() as run:
+            tol = check_number("tol", self.tol, 0, 1)
+            nodes = self._read(X, sample_weight, run)
+            labelled, targets = read_targets(y, self._rows.shape[0])
+            counts = self._with_weight(labelled)
+            columns = targets.reshape(len(targets), -1)[counts]
+            nodes, known = self._gather(nodes, np.flatnonzero(labelled)[counts], columns, run)
+            graph = self._build_graph(nodes, run, columns.shape[1] + 1, aim="smooth").graph
+            with run.stage("spreading values"):
+                values, reached, iterations = _extend_targets(graph, known, tol)
+            self._fill_unreached(nodes, values, reached, known)
+            self.n_iter_ = max(iterations, 1)
+            self._node_values = values.reshape(-1, *targets.shape[1:])
+            if self._in_cells and nodes.of_row is not None:
+                # Rows are interpolated between the cells, but labelled ones keep their value.
+                nodes = nodes._replace(of_row=np.where(known.mask[nodes.of_row], nodes.of_row, -1))
+            self.transduction_ = self._on_rows(nodes, self._node_values, self._extend)
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """The mean of the fitted values over each row's edges to the training rows.
+
+        Parameters
+        ----------
+        %(queries)s
+
+        Returns
+        -------
+        ndarray of shape (n_queries,) or (n_queries, n_targets)
+            The values.
+        """
+        return self._answer(X, lambda rows: self.transduction_[rows], self._extend)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The coefficient of determination on the rows that have a target.
+
+        Parameters
+        ----------
+        %(queries)s
+        y : array-like of shape (n_queries,) or (n_queries, n_targets)
+            The targets, with NaN where a row has none.
+        sample_weight : array-like of shape (n_queries,), default=None
+            How many times each row counts.
+
+        Returns
+        -------
+        float
+            R squared.
+        """
+        predicted = self.predict(X)
+        known, targets = read_targets(y, len(predicted))
+        weights = check_sample_weight(sample_weight, len(predicted))
+        return float(
+            r2_score(
+                targets, predicted[known], sample_weight=None if weights is None else weights[known]
+            )
+        )
+
+    def _extend(self, X: Points) -> Array:
+        values = self._node_values
+        return self._average(X, values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+
+def _extend_targets(graph: Graph, known: Known, tol: float) -> tuple[Array, Array, int]:
+    """The harmonic extension, the nodes that it reaches, and the solver's iterations."""
+    low, high = known.means.min(axis=0), known.means.max(axis=0)
+    middle, radius = low / 2 + high / 2, np.where(high > low, high / 2 - low / 2, 1)
+    # The extension of ones is the chance that a random walk finds a label at all.
+    boundary = np.column_stack([(known.means - middle) / radius, np.ones(known.mask.sum())])
+    extension, iterations = harmonic_extension(graph, known.mask, boundary, tol)
+    reached = extension[:, -1] > 0.5
+    values = middle + radius * extension[:, :-1] / np.where(reached, extension[:, -1], 1)[:, None]
+    values[known.mask] = known.means
+    return np.clip(values, low, high), reached, iterations
