@@ -12,14 +12,26 @@ from .._typing import Array, Points
 from ..engine.geometry.neighbors import nearest_neighbors
 from ..engine.geometry.spread import total_variance
 from ..engine.multiply.base import Problem, Product
-from ..engine.plan import Plan, Step, Workload, choose_product, make_product, plan_graph, pose
-from ..engine.solve.block_lanczos import block_width
+from ..engine.plan import (
+    PRODUCTS,
+    Plan,
+    Step,
+    Workload,
+    _multiply_verdict,
+    choose_product,
+    make_product,
+    pose,
+)
+from ..engine.solve.components import Components
 from ..engine.solve.expansion import Products
-from ..engine.solve.principal_exact import Components, product_tol
+from ..engine.solve.principal import CELL_DIMENSIONS
 from ..kernels import Cosine, Gaussian, Kernel, Linear, Polynomial
 
 KERNEL_NAMES = ("rbf", "poly", "cosine", "linear", "precomputed", "auto")
 
+# Rows that show whether most columns vary.
+_GLANCE = 256
+_PRODUCT_NAMES = {product: name for name, product in PRODUCTS.items()}
 _REASONS = {
     "dense": "The kernel matrix is small beside the components, so it is stored and decomposed.",
     "features": "The kernel is an inner product of the rows, so this is ordinary PCA of them.",
@@ -36,16 +48,29 @@ PRECOMPUTED_PLAN = Plan(
 
 
 class AutoPlanner:
-    """The engine's own choice of product."""
+    """The engine's own choice of product. `method` is the last that was set up."""
+
+    method = "dense"
 
     def seconds(self, problem: Problem, n_products: int, n_columns: int) -> float:
         return choose_product(_posed(problem), "auto", Workload(n_products, n_columns))[1]
 
     def product(self, problem: Problem, n_products: int, n_columns: int) -> Product:
-        return make_product(_posed(problem), "auto", Workload(n_products, n_columns))
+        product = make_product(_posed(problem), "auto", Workload(n_products, n_columns))
+        self.method = _PRODUCT_NAMES.get(type(product), "dense")
+        return product
 
 
 def _posed(problem: Problem) -> Problem:
+    X = problem.sources
+    # Dropping constant columns takes a copy, which pays only if it leaves far fewer.
+    if (
+        isinstance(X, np.ndarray)
+        and not problem.sparse
+        and (X[:_GLANCE] != X[0]).any(axis=0).mean() > 0.5
+        and X.shape[1] > 2 * CELL_DIMENSIONS
+    ):
+        return problem
     sources = None if problem.symmetric else problem.sources
     return pose(problem.targets, problem.kernel, sources, problem.tol, problem.n_threads)
 
@@ -71,15 +96,13 @@ def default_gamma(X: Points, masses: Array) -> float:
     return 1 / variance
 
 
-def describe(X: Points, products: Products, route: str, count: int, tol: float) -> Plan:
-    """The plan that a fit followed."""
-    problem = _posed(products.problem(X, X, product_tol(tol, None, 1)))
-    multiply = plan_graph(problem, "auto", Workload(4, block_width(count))).multiply
-    if route in ("dense", "features"):
-        method = "dense" if route == "dense" else "polynomial"
-        multiply = Step(method, multiply.near_linear, multiply.reason)
-    near_linear = multiply.near_linear or route in ("features", "cells", "landmarks")
-    return Plan(multiply, _NO_SPARSIFIER, Step(route, near_linear, _REASONS[route]))
+def describe(X: Points, kernel: Kernel, route: str, method: str) -> Plan:
+    """The plan that a fit followed, given its route and the method of its last product."""
+    low_rank = route == "features" or method == "polynomial"
+    fast, why = _multiply_verdict(_posed(Problem(kernel, X, X, 1e-6, 1)), low_rank)
+    multiply = Step("polynomial" if low_rank else method, fast, why)
+    solve = Step(route, fast or route in ("cells", "landmarks"), _REASONS[route])
+    return Plan(multiply, _NO_SPARSIFIER, solve)
 
 
 def refuse_isolation(X: Points, masses: Array, products: Products, largest: float) -> None:

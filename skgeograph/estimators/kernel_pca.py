@@ -12,9 +12,9 @@ from .._checks import check_count, check_number
 from .._memory import require_memory
 from .._threads import resolve_threads, single_threaded_blas
 from .._typing import Array, Points
+from ..engine.solve.components import Components
 from ..engine.solve.expansion import Expansion, Products
 from ..engine.solve.principal import precomputed_components, principal_components
-from ..engine.solve.principal_exact import Components
 from ..engine.solve.principal_reduced import evaluation_accuracy
 from ..engine.solve.ridge import fit_ridge
 from ..kernels import Kernel
@@ -51,7 +51,7 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
         The relative error allowed in each eigenvalue.
     fit_inverse_transform : bool, default=False
         Whether to learn the map from components back to rows.
-    alpha : float, default=0.1
+    alpha : float, default=1.0
         The ridge penalty of that map. More gives smoother rows.
     n_jobs : int, default=None
         Threads, as in joblib, but None uses all that are available. Results do not depend on it.
@@ -72,8 +72,7 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
     kernel_ : Kernel or "precomputed"
         The kernel that was used.
     plan_ : Plan
-        ``plan_.solve`` names the route that was taken and ``plan_.multiply`` the product that
-        suits the whole matrix.
+        ``plan_.solve`` names the route that was taken and ``plan_.multiply`` its last product.
     n_features_in_ : int
         The number of features seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -105,7 +104,7 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
         coef0: float = 1,
         tol: float = 1e-2,
         fit_inverse_transform: bool = False,
-        alpha: float = 0.1,
+        alpha: float = 1.0,
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
@@ -271,10 +270,11 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
                 self.kernel, self.gamma, self.degree, self.coef0, points, masses
             )
         with run.stage("finding components"):
-            products = self._products(kernel)
+            planner = _principal.AutoPlanner()
+            products = Products(kernel, planner, run.n_threads)
             found, route = principal_components(points, masses, products, count, tol, run.rng)
             _principal.refuse_isolation(points, masses, products, found.values[0])
-            self.plan_ = _principal.describe(points, products, route, count, tol)
+            self.plan_ = _principal.describe(points, kernel, route, planner.method)
             support, self._coefficients, self._offset = found.expansion
             self._points = own_copy(support, X)
         if self.fit_inverse_transform:

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ..._threads import matmul
 from ..._typing import Array
@@ -24,8 +23,10 @@ NULL_FACTOR = 400
 # The basis holds between these many blocks, the more if it stays under BASIS_ENTRIES.
 LEAST_BLOCKS, MOST_BLOCKS = 4, 10
 BASIS_ENTRIES = 2**24
-# With fewer rows than this for each vector of a block, LAPACK is faster.
-ROWS_PER_VECTOR = 40
+# A gap of this many residuals sets a value apart from the rest of the spectrum.
+_CLEAR_GAP = 4
+# Positive eigenvalues below this share of the most negative one would take hundreds of steps.
+_NEGLIGIBLE_SHARE = 3e-5
 # Directions of a block whose squared share is below this are rounding errors.
 _DEPENDENT = 1e-13
 
@@ -80,6 +81,7 @@ def largest_eigenpairs(
     basis = np.empty((n, basis_size(n, width)), order="F")
     images, projected = np.empty_like(basis), np.zeros((basis.shape[1],) * 2)
     block, size = _orthonormal(start, basis[:, :0], n_threads), 0
+    previous = np.zeros(width)
     for step in range(1, most_steps + 1):
         new = slice(size, size := size + block.shape[1])
         basis[:, new], images[:, new] = block, apply(block)
@@ -94,13 +96,22 @@ def largest_eigenpairs(
 
         ceiling = values[-1] + residuals[-1]
         null = values <= NULL_FACTOR * noise
-        errors = (temple_errors(values, residuals, ceiling) + noise) / np.where(null, 1, values)
+        separated = values - ceiling > _CLEAR_GAP * residuals
+        errors = temple_errors(values, residuals, ceiling) + noise
+        # In a crowded spectrum a residual points to some eigenvalue, not to the right one; a
+        # value that is still rising gives that away.
+        rise = values - np.resize(previous, len(values))
+        errors, previous = (
+            np.where(separated | (residuals <= noise), errors, np.maximum(errors, rise)),
+            values,
+        )
+        errors /= np.where(null, 1, values)
         # Below zero only the size of the negative spectrum can say what is small.
-        negligible = max(NULL_FACTOR * noise, -tol * spectrum[-1] / NULL_FACTOR)
+        negligible = max(NULL_FACTOR * noise, -_NEGLIGIBLE_SHARE * spectrum[-1])
         errors[null] = np.where(residuals[null] <= negligible, 0, 1)
         settled = ((errors <= tol) | (residuals <= noise))[:count].all()
-        separated = trust_start and (values - ceiling > 4 * residuals)[:count].all()
-        if settled and len(values) >= count and (separated or step >= LEAST_STEPS):
+        early = trust_start and separated[:count].all()
+        if settled and len(values) >= count and (early or step >= LEAST_STEPS):
             break
 
         if size + width > basis.shape[1]:
@@ -113,38 +124,6 @@ def largest_eigenpairs(
         if not block.shape[1]:
             break
     return Eigenpairs(np.where(null, 0, values), vectors, mapped, errors, bool(settled))
-
-
-def all_eigenpairs(matrix: Array, count: int, noise: float) -> Eigenpairs:
-    """The `count` largest eigenpairs by LAPACK, for a matrix too small or hard to iterate on."""
-    n = len(matrix)
-    values, vectors = scipy.linalg.eigh(matrix, subset_by_index=(max(0, n - count), n - 1))
-    if len(values) < min(n, count):  # The subset driver can lose values of a tight cluster.
-        values, vectors = np.linalg.eigh(matrix)
-    values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
-    null = values <= NULL_FACTOR * noise
-    errors = np.where(null, 0, noise / np.where(null, 1, values))
-    return Eigenpairs(np.where(null, 0, values), vectors, vectors * values, errors)
-
-
-def matrix_eigenpairs(
-    matrix: Array, count: int, tol: float, noise: float, n_threads: int, rng: np.random.Generator
-) -> Eigenpairs:
-    """`block_width(count)` eigenpairs of a dense matrix, the first `count` of them within tol."""
-    n, width = len(matrix), block_width(count)
-    if n >= ROWS_PER_VECTOR * width:
-        pairs = largest_eigenpairs(
-            lambda V: matmul(matrix, V, n_threads),
-            rng.standard_normal((n, width)),
-            count,
-            tol=tol,
-            noise=noise,
-            n_threads=n_threads,
-            most_steps=max(LEAST_STEPS, n // (4 * width)),
-        )
-        if pairs.settled:
-            return pairs
-    return all_eigenpairs(matrix, width, noise)
 
 
 def _orthonormal(block: Array, basis: Array, n_threads: int) -> Array:

@@ -9,7 +9,6 @@ import numpy as np
 from ..._threads import ordered_map, slices
 from ..._typing import Array, Points
 from ...kernels import Kernel
-from ...kernels._arguments import FEW_FEATURES
 from ..multiply.adjacency import checked_apply, not_finite
 from ..multiply.base import Problem, Product
 
@@ -22,7 +21,7 @@ _BLOCK_ENTRIES = 2**18
 _LEAST_BLOCK_SIDE = 256
 _WIDEST_BLOCK = 1024
 # Rows handed to a fast product at a time, which bounds its working memory.
-_CHUNK_ROWS = 2**17
+_CHUNK_ROWS = 2**18
 # Rows on which the cancellation in a sum is measured.
 _TRIAL_ROWS = 12
 
@@ -68,7 +67,7 @@ class Products:
         n, m = X.shape[0], Y.shape[0]
         if n * m <= DENSE_POINTS**2 or m <= V.shape[1] or not V.size:
             return self.by_blocks(expansion, X)
-        tol, result = accuracy / self._cancellation(Y, V, np.ones(m)), np.empty((n, V.shape[1]))
+        tol, result = accuracy / self._cancellation(Y, V), np.empty((n, V.shape[1]))
         # A chunk has several times more rows than the set-up that it repeats.
         for rows in slices(n, max(_CHUNK_ROWS, 4 * m)):
             np.subtract(self._apply(X[rows], Y, V, tol), offset, out=result[rows])
@@ -82,14 +81,11 @@ class Products:
             raise not_finite(self.problem(X, expansion.points, 0))
         return result
 
-    def sampled_rows(
-        self, X: Points, rows: Array, masses: Array, V: Array, accuracy: float
-    ) -> Array:
-        """The listed rows of ``kernel(X, X) @ diag(masses) @ V``."""
+    def sampled_rows(self, X: Points, rows: Array, masses: Array, V: Array, tol: float) -> Array:
+        """The listed rows of ``kernel(X, X) @ diag(masses) @ V``, by products within tol."""
         targets, result = X[rows], np.zeros((len(rows), V.shape[1]))
-        by_numpy = len(rows) * len(masses) <= DENSE_POINTS**2 and X.shape[1] > FEW_FEATURES
-        tol = 0.0 if by_numpy else accuracy / self._cancellation(X, V, masses)
-        for part in slices(len(masses), _CHUNK_ROWS):
+        by_numpy = len(rows) * len(masses) <= DENSE_POINTS**2
+        for part in slices(len(masses), _CHUNK_ROWS // 2):
             charges = V[part] * masses[part, None]
             if by_numpy:
                 self._add_blocks(targets, X[part], charges, result)
@@ -111,15 +107,15 @@ class Products:
         for (rows, _), part in zip(tasks, ordered_map(share, tasks, self.n_threads)):
             result[rows] += part
 
-    def _cancellation(self, Y: Points, V: Array, masses: Array) -> float:
+    def _cancellation(self, Y: Points, V: Array) -> float:
         """How much larger |K| |V|, which a product's error follows, is than the result's spread."""
-        trial = Y[:: max(1, len(masses) // _TRIAL_ROWS)]
+        trial = Y[:: max(1, len(V) // _TRIAL_ROWS)]
 
         def share(part: slice) -> Array:
-            block = self.kernel.block(trial, Y[part]) * masses[part]
+            block = self.kernel.block(trial, Y[part])
             return np.stack([block @ V[part], np.abs(block) @ np.abs(V[part])])
 
-        parts = slices(len(masses), _BLOCK_ENTRIES // max(_TRIAL_ROWS, min(Y.shape[1], 256)))
+        parts = slices(len(V), _BLOCK_ENTRIES // max(_TRIAL_ROWS, min(Y.shape[1], 256)))
         sums, bounds = reduce(np.add, ordered_map(share, parts, self.n_threads))
         spreads = np.ptp(sums, axis=0)
         used = spreads > 0

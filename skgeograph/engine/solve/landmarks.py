@@ -17,7 +17,7 @@ from ..._typing import Array, Points
 from ...kernels import Kernel
 from ...kernels._arguments import squared_norms
 from ..geometry.centroids import cell_centroids, nearest_centroids
-from .block_lanczos import matrix_eigenpairs
+from .stored_eigen import all_eigenpairs, matrix_eigenpairs
 
 # Rows that k-means sees for each landmark.
 ROWS_PER_LANDMARK = 40
@@ -25,6 +25,10 @@ ROWS_PER_LANDMARK = 40
 _GAP_SHARE = 0.2
 # A landmark that adds less than this share of K(x, x) to the others only adds rounding errors.
 _LEAST_PIVOT = 1e-10
+# Spare components should reach below this share of the last wanted eigenvalue. They are
+# trustworthy only while there are several landmarks for each.
+_CLEAR_DROP = 0.8
+_LANDMARKS_PER_SPARE = 4
 
 
 def draw_rows(importance: Array, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -147,9 +151,15 @@ def block_moments(span: Span, block: Array, masses: Array) -> Moments:
 
 
 def span_components(
-    span: Span, moments: Moments, count: int, tol: float, n_threads: int, rng: np.random.Generator
+    span: Span,
+    moments: Moments,
+    count: int,
+    most: int,
+    tol: float,
+    n_threads: int,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array, Array]:
-    """Eigenvalues, coefficients and offsets of `count` components and some spare ones.
+    """Eigenvalues, coefficients and offsets of `count` components and spares, `most` at most.
 
     Each eigenvalue is the weighted sum of squares of its component, and at most the true one.
     """
@@ -161,5 +171,14 @@ def span_components(
     noise = np.finfo(float).eps * float(np.linalg.norm(whitened))
     pairs = matrix_eigenpairs(whitened, count, tol, noise, n_threads, rng)
     positive = pairs.values > 0
+    floor = _CLEAR_DROP * pairs.values[:count][-1]
+    if pairs.values[-1] > floor:
+        # Errors are second order only above a gap, so take in the whole crowd if it ends soon.
+        wider = all_eigenpairs(
+            whitened, max(1, min(most, len(whitened) // _LANDMARKS_PER_SPARE)), noise
+        )
+        if wider.values[-1] <= floor and len(wider.values) > len(positive):
+            pairs = wider
+            positive = (wider.values > 0) & np.r_[True, wider.values[:-1] > floor]
     coefficients = inverse.T @ pairs.vectors[:, positive]
     return pairs.values[positive], coefficients, (span.shift + mean) @ coefficients

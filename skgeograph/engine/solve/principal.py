@@ -14,15 +14,19 @@ import scipy.sparse as sp
 from ..._memory import memory_limit, require_memory
 from ..._typing import Array, Points, Sparse
 from ...kernels import Kernel
+from ..geometry.cells import grid_cells
 from . import principal_exact as exact
 from . import principal_reduced as reduced
 from .block_lanczos import block_width
+from .components import Components, require_finite
 from .expansion import DENSE_POINTS, Expansion, Products
-from .principal_exact import Components
 
-# Cells pay up to this many varying features, and while they merge this many points on average.
+# Cells pay up to this many varying features, and while they merge this many points on average:
+# as the answer, or merely as a start for Lanczos.
 CELL_DIMENSIONS = 4
-_POINTS_PER_CELL = 3
+_POINTS_PER_CELL, _POINTS_PER_STARTING_CELL = 10, 4
+# Checking so many rows costs a fast product little more than gathering the points does.
+_POINTS_PER_CHECKED_ROW = 1000
 # Products that Lanczos typically needs after a start from landmarks.
 _LANCZOS_PRODUCTS = 3
 # A further round may fail too, so it runs only if it is this many times cheaper than Lanczos.
@@ -68,23 +72,27 @@ def _solve(
     X: Points, masses: Array, products: Products, count: int, tol: float, rng: np.random.Generator
 ) -> tuple[Components, str]:
     n = len(masses)
+    require_finite(products.kernel.diagonal(X), products.kernel)
     if exact.is_bilinear(products.kernel):
         return exact.bilinear_components(X, masses, products, count, tol, rng), "features"
     if n <= DENSE_POINTS or exact.is_narrow(n, count):
         require_memory(32 * n * n, f"n_components={count} on {n:,} distinct rows", "Ask for fewer.")
         return exact.dense_components(
-            X, masses, products, count, min(tol, exact.CHEAP_TOL), rng
+            X, masses, products, count, min(tol, exact.CHEAP_TOL), rng, spare=False
         ), "dense"
     if sp.issparse(X) and X.shape[1] <= CELL_DIMENSIONS:
         X = X.toarray()
-    found, by_cells = None, _suits_cells(X, products.kernel)
+    by_cells = _suits_cells(X, products.kernel)
     rounds = _cell_rounds if by_cells else _landmark_rounds
+    found = None
     try:
         for found in rounds(X, masses, products, count, tol, rng):
             if found.errors[:count].max() <= tol:
                 return found, "cells" if by_cells else "landmarks"
     except np.linalg.LinAlgError:  # The reduced problem has fewer components than are wanted.
         found = None
+    if found is None and by_cells:
+        found = _stepped_start(X, masses, products, count, rng)
     return exact.iterated_components(
         X, masses, products, count, tol, rng, found, by_cells
     ), "lanczos"
@@ -103,17 +111,28 @@ def _n_varying(X: Array) -> int:
 def _cell_rounds(
     X: Array, masses: Array, products: Products, count: int, tol: float, rng: np.random.Generator
 ) -> Iterator[Components]:
-    side = reduced.first_cell_side(X, products.kernel, count, tol)
-    n_checked, first = reduced.first_checked_count(count), True
-    while True:
-        cells = reduced.merged_cells(X, masses, side)
-        if len(cells[1]) * _POINTS_PER_CELL * (1 if first else _ROUND_ADVANTAGE) > len(masses):
-            return
-        guess = reduced.guess_from_cells(X, cells, products, count, tol, rng)
+    side = reduced.cell_side(X, products.kernel, count, tol)
+    n_checked = max(reduced.first_checked_count(count), len(masses) // _POINTS_PER_CHECKED_ROW)
+    most_cells = max(DENSE_POINTS // 2, len(masses) // _POINTS_PER_CELL)
+    while (cells := grid_cells(X, side)).max() < most_cells and n_checked < most_cells:
+        coarse = reduced.cell_components(
+            X, masses, cells, products, count, tol * reduced.COARSE_SHARE, rng
+        )
+        del cells
+        guess = reduced.guess_from_cells(X, coarse, products, tol)
         yield reduced.checked(guess, X, masses, n_checked, products, count, tol, rng)[0]
-        side, n_checked, first = side / 2, 2 * n_checked, False
-        if n_checked > len(masses) / _POINTS_PER_CELL:
-            return
+        side, n_checked = side / 2, 2 * n_checked
+
+
+def _stepped_start(
+    X: Array, masses: Array, products: Products, count: int, rng: np.random.Generator
+) -> Components | None:
+    """Each point with the scores of its cell. The first product smooths the steps away."""
+    cells = grid_cells(X, reduced.cell_side(X, products.kernel, count))
+    if not 0 < cells.max() < len(masses) // _POINTS_PER_STARTING_CELL:
+        return None
+    coarse = reduced.cell_components(X, masses, cells, products, count, reduced.COARSE_SHARE, rng)
+    return coarse._replace(scores=coarse.scores[cells])
 
 
 def _landmark_rounds(
@@ -124,10 +143,14 @@ def _landmark_rounds(
     n_landmarks, n_checked = reduced.first_landmark_count(count), reduced.first_checked_count(count)
     problem = products.problem(X, X, exact.product_tol(tol, None, 1))
     budget = products.planner.seconds(problem, _LANCZOS_PRODUCTS, block_width(count))
-    importance, advantage = masses, 1
+    # Where K(x, x) varies, a few long rows may carry whole components.
+    traces = masses * products.kernel.diagonal(X)
+    importance, advantage = masses / masses.sum() + traces / (traces.sum() or 1), 1
     while advantage * _round_seconds(X, n_landmarks, n_checked) < budget:
         # A round holds about a dozen matrices between landmarks.
-        if 12 * 8 * max(n_landmarks, n_checked) ** 2 > memory_limit() / 2:
+        if 12 * 8 * max(n_landmarks, n_checked) ** 2 > memory_limit() / 2 or n_landmarks > 2 * len(
+            masses
+        ):
             return
         guess = reduced.guess_from_landmarks(
             X, masses, importance, n_landmarks, products, count, tol, rng
@@ -154,17 +177,9 @@ def _sign_keys(X: Points) -> Array:
 
 
 def _finished(found: Components, count: int, keys: Array) -> Components:
-    """Exactly `count` components, with zeros for those that do not exist, and fixed signs.
-
-    A component's largest score is positive, as in scikit-learn. Symmetric data have extremes of
-    both signs that only noise tells apart, so among near ties the point with the least key wins.
-    """
+    """Exactly `count` components, with zeros for those that do not exist, and fixed signs."""
     n_found = min(count, len(found.values))
-    signs = np.ones(n_found)
-    for j in range(n_found):
-        sizes = np.abs(found.scores[:, j])
-        rivals = np.flatnonzero(sizes >= _NEAR_EXTREME * sizes.max())
-        signs[j] = -1 if found.scores[rivals[keys[rivals].argmin()], j] < 0 else 1
+    signs = np.array([_sign(found.scores[:, j].copy(), keys) for j in range(n_found)])
 
     def resized(array: Array, factors: Array | float) -> Array:
         result = np.zeros((*array.shape[:-1], count))
@@ -178,3 +193,14 @@ def _finished(found: Components, count: int, keys: Array) -> Components:
         Expansion(points, resized(coefficients, signs), resized(offset, signs)),
         resized(found.scores, signs),
     )
+
+
+def _sign(scores: Array, keys: Array) -> float:
+    """The sign of the largest score, which scikit-learn too makes positive.
+
+    Symmetric data have extremes of both signs that only noise tells apart, so among near ties the
+    point with the least key decides.
+    """
+    sizes = np.abs(scores)
+    rivals = np.flatnonzero(sizes >= _NEAR_EXTREME * sizes.max())
+    return -1.0 if scores[rivals[keys[rivals].argmin()]] < 0 else 1.0

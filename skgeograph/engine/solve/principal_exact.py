@@ -1,63 +1,59 @@
 """Kernel principal components from the whole matrix: stored, factored or multiplied fast.
 
-With masses m, the matrix is B = P S K S P, where S = diag(√m) and P projects √m out. Its
-eigenvalues are those of the centred kernel matrix of the rows repeated m times (Schölkopf, Smola
-and Müller, 1998).
+Storing costs n² memory; the others are linear in n, and cost a few products with a block.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._memory import require_memory
-from ..._threads import matmul, run_all
+from ..._threads import run_all, slices
 from ..._typing import Array, Points, Sparse
 from ...kernels import Kernel
 from ...kernels._arguments import squared_norms, unit_rows
 from ..multiply.adjacency import checked_apply
 from ..multiply.base import Product
-from .block_lanczos import (
-    ROWS_PER_VECTOR,
-    Eigenpairs,
-    all_eigenpairs,
-    basis_size,
-    block_width,
-    largest_eigenpairs,
-    matrix_eigenpairs,
-)
-from .expansion import FINEST_PRODUCT, Expansion, Products, row_blocks
+from .block_lanczos import Eigenpairs, basis_size, block_width, largest_eigenpairs
+from .components import Components, as_components, centred, expansion_coefficients, require_finite
+from .expansion import DENSE_POINTS, FINEST_PRODUCT, Expansion, Products
+from .stored_eigen import ROWS_PER_VECTOR, all_eigenpairs, matrix_eigenpairs, thin_product
 
 # The error of float64 arithmetic on a matrix, relative to its Frobenius norm.
 ROUNDING = 1e-15
 # Where products are this cheap we iterate on, so that components do not vary with the seed.
-CHEAP_TOL = 1e-8
+CHEAP_TOL, _FAIRLY_CHEAP_TOL = 1e-7, 1e-5
 # Products are kept within this share of the smallest wanted eigenvalue, whatever the tol.
 _COARSEST_PRODUCT = 1e-4
 # The smallest wanted eigenvalue over the norm, assumed until a first solve tells.
 _ASSUMED_SHARE = 1e-2
 # Up to this many features, their covariance matrix is cheaper than iterating.
 _COVARIANCE_FEATURES = 300
+# The side of the sample that estimates the norm, which only has to be right within a factor.
 _SAMPLED_ROWS = 200
-
-
-class Components(NamedTuple):
-    """Eigenvalues, their relative errors, the components as functions and at the points."""
-
-    values: Array
-    errors: Array
-    expansion: Expansion
-    scores: Array
+# Thin strips reuse their temporaries and skip the lower triangle; GEMMs need thick ones.
+_STRIP_ROWS = (64, 256)
+# A smaller matrix is filled before threads would have started.
+_THREADED_ROWS = 500
 
 
 def dense_components(
-    X: Points, masses: Array, products: Products, count: int, tol: float, rng: np.random.Generator
+    X: Points,
+    masses: Array,
+    products: Products,
+    count: int,
+    tol: float,
+    rng: np.random.Generator,
+    *,
+    spare: bool = True,
 ) -> Components:
     """From the stored kernel matrix, in NumPy: n² memory, for small n."""
     n, roots = len(masses), np.sqrt(masses)
     matrix = np.empty((n, n))
-    blocks, weighted = row_blocks(n, n), bool((masses != 1).any())
+    blocks = slices(n, int(np.clip(2 * X.shape[1], *_STRIP_ROWS)))
+    weighted = bool((masses != 1).any())
+    n_threads = products.n_threads if n >= _THREADED_ROWS else 1
 
     def fill(rows: slice) -> None:
         later = slice(rows.start, n)
@@ -72,14 +68,14 @@ def dense_components(
             block *= roots
             block *= roots[rows, None]
 
-    run_all(fill, blocks, products.n_threads)
+    run_all(fill, blocks, n_threads)
     means = matrix @ (masses / masses.sum())
     require_finite(means, products.kernel)
     halves = means - means @ masses / masses.sum() / 2
-    run_all(centre, blocks, products.n_threads)
+    run_all(centre, blocks, n_threads)
     noise = ROUNDING * float(np.linalg.norm(matrix) + np.abs(means) @ masses)
-    pairs = matrix_eigenpairs(matrix, count, tol, noise, products.n_threads, rng)
-    return _as_components(pairs, X, masses, means)
+    pairs = matrix_eigenpairs(matrix, count, tol, noise, products.n_threads, rng, spare=spare)
+    return as_components(pairs, X, masses, means)
 
 
 def matrix_components(
@@ -91,23 +87,16 @@ def matrix_components(
     rng: np.random.Generator,
 ) -> Components:
     """From the symmetric part of a precomputed matrix, which is never copied or made dense."""
-
     probe = rng.standard_normal((len(masses), 1))
     norm = float(np.sqrt(squared_norms(K).sum()))
-    symmetric = (
-        np.linalg.norm(times(K, probe, n_threads) - times(K.T, probe, n_threads))
-        <= 10 * ROUNDING * norm
-    )
+    asymmetry = np.linalg.norm(times(K, probe, n_threads) - times(K.T, probe, n_threads))
 
     def multiply(V: Array) -> Array:
-        return (
-            times(K, V, n_threads)
-            if symmetric
-            else (times(K, V, n_threads) + times(K.T, V, n_threads)) / 2
-        )
+        images = times(K, V, n_threads)
+        return images if asymmetry <= ROUNDING * norm else (images + times(K.T, V, n_threads)) / 2
 
     pairs = _cheap_eigenpairs(multiply, masses, count, tol, norm * masses.max(), n_threads, rng)
-    return _as_components(pairs, None, masses, masses @ K / masses.sum())
+    return as_components(pairs, None, masses, masses @ K / masses.sum())
 
 
 def is_bilinear(kernel: Kernel) -> bool:
@@ -143,7 +132,7 @@ def bilinear_components(
             n_threads,
             rng,
         )
-        directions = times(features.T, _coefficients(pairs, masses), n_threads)
+        directions = times(features.T, expansion_coefficients(pairs, masses), n_threads)
     else:
         scatter = slope * times(features.T * masses, features, n_threads)
         pairs = all_eigenpairs(scatter, count, ROUNDING * norm)
@@ -187,7 +176,7 @@ def iterated_components(
     require_basis(n, count)
     start, smallest = np.empty((n, 0)), None
     if guess is not None:
-        start = roots * guess.scores[:, guess.values > 0]
+        start = roots * guess.scores[:, np.flatnonzero(guess.values > 0)[:width]]
         smallest = guess.values[count - 1] if start.shape[1] >= count else 0.0
     trust_guess &= start.shape[1] >= width
     # Random columns reach whatever a guess has missed.
@@ -199,7 +188,7 @@ def iterated_components(
             products.planner.product(products.problem(X, X, accuracy), 4, width + 1), masses
         )
         pairs = largest_eigenpairs(
-            _centred(multiply, masses),
+            centred(multiply, masses),
             start,
             count,
             tol=tol,
@@ -209,7 +198,7 @@ def iterated_components(
         )
         start, smallest = pairs.vectors, pairs.values[count - 1]
         if product_tol(tol, smallest, norm) >= accuracy / 3:
-            return _as_components(pairs, X, masses, multiply.means)
+            return as_components(pairs, X, masses, multiply.means)
 
 
 class _WithMeans:
@@ -228,31 +217,7 @@ class _WithMeans:
 
 def times(A: Array | Sparse, V: Array, n_threads: int) -> Array:
     """A @ V for a dense or sparse A."""
-    return A @ V if sp.issparse(A) else matmul(A, V, n_threads)
-
-
-def require_finite(values: Array, kernel: Kernel) -> None:
-    """Refuse sums of kernel values that are infinite or NaN."""
-    if not np.isfinite(values).all():
-        raise ValueError(
-            f"kernel={kernel!r} is not finite on these points. Kernel PCA needs every value, "
-            "that of a point with itself included: choose a kernel that is finite at distance "
-            "zero, or scale X down if it overflows."
-        )
-
-
-def _centred(multiply: Callable[[Array], Array], masses: Array) -> Callable[[Array], Array]:
-    roots, shares = np.sqrt(masses)[:, None], masses / masses.sum()
-
-    def apply(V: Array) -> Array:
-        charges = np.multiply(V, roots, order="C")
-        charges -= shares[:, None] * charges.sum(axis=0)
-        images = multiply(charges)
-        images -= shares @ images
-        images *= roots
-        return images
-
-    return apply
+    return A @ V if sp.issparse(A) else thin_product(A, V, n_threads)
 
 
 def _cheap_eigenpairs(
@@ -264,12 +229,12 @@ def _cheap_eigenpairs(
     n_threads: int,
     rng: np.random.Generator,
 ) -> Eigenpairs:
-    n, width, apply = len(masses), block_width(count), _centred(multiply, masses)
+    n, width, apply = len(masses), block_width(count), centred(multiply, masses)
     require_basis(n, count)
     if is_narrow(n, count):
         return all_eigenpairs(apply(np.eye(n)), count, ROUNDING * norm)
     start = rng.standard_normal((n, width))
-    tol = min(tol, CHEAP_TOL)
+    tol = min(tol, CHEAP_TOL if n <= DENSE_POINTS else _FAIRLY_CHEAP_TOL)
     return largest_eigenpairs(
         apply, start, count, tol=tol, noise=ROUNDING * norm, n_threads=n_threads
     )
@@ -288,23 +253,3 @@ def require_basis(n: int, count: int) -> None:
 def is_narrow(n: int, count: int) -> bool:
     """Whether the Lanczos basis and its images would be about as large as the matrix."""
     return n < ROWS_PER_VECTOR // 2 * block_width(count)
-
-
-def _reciprocal_roots(values: Array) -> Array:
-    return (values > 0) / np.sqrt(np.where(values > 0, values, 1))
-
-
-def _coefficients(pairs: Eigenpairs, masses: Array) -> Array:
-    coefficients = pairs.vectors * np.sqrt(masses)[:, None] * _reciprocal_roots(pairs.values)
-    coefficients -= np.outer(masses / masses.sum(), coefficients.sum(axis=0))
-    return coefficients
-
-
-def _as_components(pairs: Eigenpairs, X: Points, masses: Array, means: Array) -> Components:
-    """Scores come from the images, so that they are what the expansion gives at the points."""
-    coefficients = _coefficients(pairs, masses)
-    scores = pairs.images * _reciprocal_roots(pairs.values)
-    scores /= np.sqrt(masses)[:, None]
-    return Components(
-        pairs.values, pairs.errors, Expansion(X, coefficients, means @ coefficients), scores
-    )

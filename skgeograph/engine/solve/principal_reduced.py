@@ -15,38 +15,45 @@ from ..._typing import Array, Points
 from ...kernels import Kernel
 from ...kernels._arguments import squared_norms
 from ..geometry.cells import centroids, grid_cells
-from .block_lanczos import block_width, matrix_eigenpairs
+from .block_lanczos import block_width
+from .components import Components, require_finite
 from .expansion import DENSE_POINTS, Expansion, Products, row_blocks
 from .landmarks import Moments, Span, block_moments, choose_landmarks, draw_rows, span_components
 from .principal_exact import (
-    Components,
     dense_components,
     is_narrow,
     iterated_components,
-    require_finite,
+    kernel_norm,
+    product_tol,
 )
 from .sampled_ritz import orthonormalize, sampled_ritz
+from .stored_eigen import matrix_eigenpairs
 
 # Cells, landmarks and checked rows to begin with: at least so many, and so many for each vector.
 _CELLS_PER_VECTOR = 30
 _LEAST_LANDMARKS, _LANDMARKS_PER_VECTOR = 256, 8
 _LEAST_CHECKED, _CHECKED_PER_VECTOR = 256, 10
-# Across a cell the kernel changes by this many times √tol of its range, and by this share at
-# most. Components then err by about a tenth of that change, and eigenvalues by the square.
-_CHANGE_PER_ROOT_TOL, _LARGEST_CHANGE = 10, 0.25
+# Across a cell the kernel changes by this many times tol of its range, and by this share at
+# most. The checked error of an eigenvalue is then about a two-hundredth of that change.
+_CHANGE_PER_TOL, _LARGEST_CHANGE = 100, 0.25
 # Kernel values between rows and landmarks are kept for the second pass up to this many (128 MB).
 _KEPT_ENTRIES = 2**24
+# Spare components are added only while all scores number less than this (512 MB).
+_SPARE_ENTRIES = 2**26
+# The share of tol that solving the reduced problem may use up.
+COARSE_SHARE = 1e-3
 # The norm of what landmarks miss comes from a sample, and is enlarged by this factor.
 _HIDDEN_MARGIN = 1.5
-# Sampled rows of the product are this accurate whatever the tol; less would save nothing.
-_COARSEST_CHECK = 1e-4
 _CHUNK_ROWS = 2**15
 
 
 class Guess(NamedTuple):
-    """Functions near the leading components, their values at the points, and for landmarks
-    their span and each point's distance from it."""
+    """Functions near the leading components, and their values at the points.
 
+    Landmarks also give their span, and each point's distance from them.
+    """
+
+    values: Array
     expansion: Expansion
     scores: Array
     span: Span | None = None
@@ -58,12 +65,12 @@ def evaluation_accuracy(tol: float) -> float:
     return min(tol / 30, 1e-6)
 
 
-def first_cell_side(X: Array, kernel: Kernel, count: int, tol: float) -> float:
+def cell_side(X: Array, kernel: Kernel, count: int, tol: float = 1.0) -> float:
     """A side across which the kernel changes little, and that leaves enough cells."""
     extents = np.array([np.ptp(column) for column in X.T])
     sides = float(np.linalg.norm(extents)) * 2.0 ** np.arange(-60, 0.1, 0.125)
     change = np.abs(kernel.profile(sides**2) - kernel.profile(np.zeros(1)))
-    allowed = min(_CHANGE_PER_ROOT_TOL * np.sqrt(tol), _LARGEST_CHANGE) * change.max()
+    allowed = min(_CHANGE_PER_TOL * tol, _LARGEST_CHANGE) * change.max()
     side, wanted = sides[np.argmax(change >= allowed)], _CELLS_PER_VECTOR * block_width(count)
     sample = X[:: max(1, len(X) // (20 * wanted))]
     while side > sides[0] and grid_cells(sample, side).max() < min(wanted, len(sample) // 2):
@@ -71,29 +78,28 @@ def first_cell_side(X: Array, kernel: Kernel, count: int, tol: float) -> float:
     return float(side)
 
 
-def merged_cells(X: Array, masses: Array, side: float) -> tuple[Array, Array]:
-    """The centres of mass and the masses of the occupied cells."""
-    return centroids(X, grid_cells(X, side), masses)
-
-
-def guess_from_cells(
+def cell_components(
     X: Array,
-    cells: tuple[Array, Array],
+    masses: Array,
+    cells: Array,
     products: Products,
     count: int,
     tol: float,
     rng: np.random.Generator,
-) -> Guess:
-    """The components of weighted cells, evaluated at the points."""
-    n_cells = len(cells[1])
-    small = n_cells <= DENSE_POINTS or is_narrow(n_cells, count)
+) -> Components:
+    """The components of the cells' centres of mass."""
+    points, totals = centroids(X, cells, masses)
+    small = len(totals) <= DENSE_POINTS or is_narrow(len(totals), count)
     solve = dense_components if small else iterated_components
-    coarse = solve(*cells, products, count, min(tol / 30, 1e-5), rng)
-    kept = coarse.values > 0
-    expansion = Expansion(
-        cells[0], coarse.expansion.coefficients[:, kept], coarse.expansion.offset[kept]
-    )
-    return Guess(expansion, products.evaluate(expansion, X, evaluation_accuracy(tol)))
+    return solve(points, totals, products, count, tol, rng)
+
+
+def guess_from_cells(X: Array, coarse: Components, products: Products, tol: float) -> Guess:
+    """The components of cells, evaluated at the points."""
+    (points, coefficients, offset), kept = coarse.expansion, coarse.values > 0
+    expansion = Expansion(points, coefficients[:, kept], offset[kept])
+    scores = products.evaluate(expansion, X, evaluation_accuracy(tol))
+    return Guess(coarse.values[kept], expansion, scores)
 
 
 def first_landmark_count(count: int) -> int:
@@ -128,7 +134,9 @@ def guess_from_landmarks(
 
     moments = reduce(Moments.plus, ordered_map(summarise, blocks, n_threads))
     require_finite(moments.second, products.kernel)
-    _, coefficients, offset = span_components(span, moments, count, tol * 1e-3, n_threads, rng)
+    values, coefficients, offset = span_components(
+        span, moments, count, _SPARE_ENTRIES // n, tol * COARSE_SHARE, n_threads, rng
+    )
     scores = np.empty((n, len(offset)))
 
     def embed(rows: slice) -> None:
@@ -136,7 +144,7 @@ def guess_from_landmarks(
         scores[rows] = block @ coefficients - offset
 
     run_all(embed, blocks, n_threads)
-    return Guess(Expansion(span.landmarks, coefficients, offset), scores, span, remoteness)
+    return Guess(values, Expansion(span.landmarks, coefficients, offset), scores, span, remoteness)
 
 
 def first_checked_count(count: int) -> int:
@@ -154,8 +162,10 @@ def checked(
     tol: float,
     rng: np.random.Generator,
 ) -> tuple[Components, Array]:
-    """The best components in the span of a guess, whose scores are overwritten; and where the
-    rows matter, for the next draw of landmarks."""
+    """The best components in the span of a guess, and each row's importance for the next draw.
+
+    The guess's scores are overwritten.
+    """
     scores, n_threads = guess.scores, products.n_threads
     if scores.shape[1] < count:
         raise np.linalg.LinAlgError("The reduced problem has too few components.")
@@ -163,11 +173,13 @@ def checked(
     # Rows matter by their mass, by their weight in the components, and by what landmarks miss.
     needs = [masses, masses * squared_norms(scores)]
     if guess.remoteness is not None and guess.remoteness.any():
-        needs.append(masses * (guess.remoteness / guess.remoteness.max()) ** 2)
+        remoteness = guess.remoteness / guess.remoteness.max()
+        needs += [masses * remoteness, masses * remoteness**2]
     importance = sum(need / need.sum() for need in needs)
     del needs
-    rows, chances = draw_rows(importance, n_rows, rng)
-    accuracy = min(tol / 30, _COARSEST_CHECK)
+    rows, chances = draw_rows(importance, max(n_rows, _CHECKED_PER_VECTOR * len(mean)), rng)
+    norm = kernel_norm(X, masses, products.kernel, rng)
+    accuracy = product_tol(tol, guess.values[count - 1], norm)
     images = products.sampled_rows(X, rows, masses, scores, accuracy)
     hidden = 0.0
     if guess.span is not None:
@@ -182,8 +194,10 @@ def checked(
     expansion = Expansion(
         points, coefficients @ mixing @ scaling, (offset + mean) @ mixing @ scaling
     )
-    errors = np.where(values > 0, ritz.errors / np.where(values > 0, values, 1), np.inf)
-    return Components(values, errors + accuracy, expansion, scores), importance
+    errors = np.where(
+        values > 0, (ritz.errors + accuracy * norm) / np.where(values > 0, values, 1), np.inf
+    )
+    return Components(values, errors, expansion, scores), importance
 
 
 def _unexplained_norm(
@@ -197,4 +211,4 @@ def _unexplained_norm(
     diagonal = np.diag(missed) * masses
     missed *= np.sqrt(np.outer(weights, weights))
     np.fill_diagonal(missed, diagonal)
-    return float(matrix_eigenpairs(missed, 1, 0.05, 0.0, 1, rng).values[0])
+    return float(matrix_eigenpairs(missed, 1, 0.05, 0.0, 1, rng, spare=False).values[0])
