@@ -201,4 +201,7 @@ def test_the_predicted_cost_follows_size_accuracy_and_smoothness():
     assert 5 < seconds(singular, 200_000, 1e-3) / seconds(singular, 20_000, 1e-3) < 15
     assert seconds(singular, 200_000, 1e-9) > 2 * seconds(singular, 200_000, 1e-3)
     assert seconds(kernels.Student(0.1), 200_000, 1e-6) < seconds(singular, 200_000, 1e-6) / 5
+    kinked = kernels.Radial(lambda z: np.exp(-np.minimum(z, 1)))
+    smooth = kernels.Radial(lambda z: np.exp(-z))
+    assert seconds(kinked, 200_000, 1e-6) > 3 * seconds(smooth, 200_000, 1e-6)
     assert np.isfinite(seconds(singular, 1, 1e-6))

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from ...._typing import Array
 from ..base import Cost, Problem
-from .allowance import evaluate
+from .allowance import evaluate, survey
 from .translation import interpolation_errors
 from .work import Usage, build_work, digits_of, max_orders, typical_translation_work
 
@@ -23,6 +23,8 @@ WIDTHS_TRIED = 24
 # By dimension: a point's work over the square root of a translation's; translations on a level.
 BALANCED_WORK = {1: 9.0, 2: 28.0, 3: 120.0}
 TRANSLATIONS_PER_LEVEL = {1: 3, 2: 7, 3: 16}
+# Pairs this many leaf widths from the distance of a kink are summed directly.
+KINK_BAND = 1.2
 # The share of a product that further vectors reuse: the kernel's values and the polynomials.
 REUSED = 0.3
 
@@ -49,9 +51,8 @@ def forecast(problem: Problem) -> Cost:
     work = BALANCED_WORK[d] * np.sqrt(translation * pair_work) * resolved
     work *= n if problem.symmetric else 2 * np.sqrt(m * n)
     all_pairs = pair_work * m * n / (2 if problem.symmetric else 1)
-    for kink in problem.kernel.facts.kinks or ():
-        if kink > 0:
-            work += all_pairs * np.mean(np.abs(distances - kink**0.5) < leaf_width[:, None] / 2)
+    for kink in _kink_distances(problem, extent):
+        work += all_pairs * np.mean(np.abs(distances - kink) < KINK_BAND * leaf_width[:, None])
     work = min(work, all_pairs) + n_points * (60 + (4 + digits) ** d * 0.35)
 
     n_levels = np.clip(np.log2(extent / np.quantile(width, 0.1)), 1, WIDTHS_TRIED)
@@ -64,6 +65,16 @@ def forecast(problem: Problem) -> Cost:
 
 def _spaced(X: Array, count: int) -> Array:
     return X[np.linspace(0, len(X) - 1, min(count, len(X))).astype(int)]
+
+
+def _kink_distances(problem: Problem, extent: float) -> Array:
+    """The positive distances at which the kernel is not smooth: known, or found to an octave."""
+    kinks = problem.kernel.facts.kinks
+    if kinks is not None:
+        return np.sqrt([z for z in kinks if z > 0])
+    ends = extent * 0.5 ** np.arange(WIDTHS_TRIED)
+    found = survey(problem.kernel, (ends / 2) ** 2, ends**2)
+    return np.asarray(0.75 * ends[found.roughness > 10 ** -digits_of(problem.tol) * found.greatest])
 
 
 def _smooth_width(problem: Problem, extent: float) -> float:
