@@ -40,12 +40,14 @@ _DETOUR = 1.35
 _SIDES = 2.0
 # The choice is made for an iterative solver: this many products of this many columns.
 _PRODUCTS, _COLUMNS = 20, 2
+# Once an order costs this many times as much as a lower one, higher ones are not tried.
+_PAST_THE_BEST = 1.3
 # Boxes so narrow that the kernel reaches more of them are never the cheapest.
 _LONGEST_REACH = 24
 # One point in this many is enough to see a neighbourhood that makes a box worth expanding.
 _THINNING = 32
 _SMALLEST_SAMPLE = 1024
-_LARGEST_SAMPLE = 32_768
+_LARGEST_SAMPLE = 16_384
 
 
 class Accuracy(NamedTuple):
@@ -126,12 +128,17 @@ def choose_shape(
         extent[0, axis] = -np.inf if anywhere else min(side[:, axis].min() for side in sides)
         extent[2, axis] = np.inf if anywhere else max(side[:, axis].max() for side in sides)
 
+    def total(option: tuple[Shape | None, Cost]) -> float:
+        return option[1].total(_PRODUCTS, _COLUMNS)
+
     options: list[tuple[Shape | None, Cost]] = [(None, census.cost(None))]
     for order in ORDERS:
         shape = box_shape(extent, *accuracy, order)
         if shape.orders.max() == order and shape.reaches.max() <= _LONGEST_REACH:
             options.append((shape, census.cost(shape)))
-    return min(options, key=lambda option: option[1].total(_PRODUCTS, _COLUMNS))
+            if total(options[-1]) > _PAST_THE_BEST * min(map(total, options[1:])):
+                break
+    return min(options, key=total)
 
 
 class _Census:

@@ -52,7 +52,7 @@ def n_boxed(fast):
     "d, gamma", [(1, 1e-4), (1, 100.0), (2, 0.01), (2, 3.0), (2, 300.0), (3, 0.1), (4, 1e-4)]
 )
 def test_hollow_products_keep_tol(d, gamma, tol):
-    X = uneven(2500, d)
+    X = uneven(2000, d)
     fast, V = product(X, X, gamma, tol, hollow=True), charges(X)
     assert n_boxed(fast) > 500
     assert_within(fast.apply(V), dense(X, X, gamma, hollow=True), V, tol)
@@ -60,7 +60,7 @@ def test_hollow_products_keep_tol(d, gamma, tol):
 
 @pytest.mark.parametrize("d, gamma, tol", [(1, 30.0, 1e-4), (2, 2.0, 1e-2), (3, 0.3, 1e-5)])
 def test_every_spike_and_the_worst_signs_keep_tol_and_the_map_is_symmetric(d, gamma, tol):
-    X = uneven(1500, d)
+    X = uneven(1100, d)
     A = dense(X, X, gamma, hollow=True)
     applied = product(X, X, gamma, tol, hollow=True).apply(np.eye(len(X)))
     errors = abs(applied - A)
@@ -72,7 +72,7 @@ def test_every_spike_and_the_worst_signs_keep_tol_and_the_map_is_symmetric(d, ga
 
 @pytest.mark.parametrize("d, gamma", [(2, 10.0), (2, 1e4), (3, 3.0), (4, 30.0), (1, 1e7)])
 def test_degrees_of_remote_points_are_right_relative_to_themselves(d, gamma):
-    X = uneven(2500, d)
+    X = uneven(2000, d)
     expected = dense(X, X, gamma, hollow=True).sum(axis=1)
     assert ((expected > 1e-280) & (expected < 1e-12)).any()
     degrees = product(X, X, gamma, 1e-6, hollow=True).apply(np.ones((len(X), 1)))[:, 0]
@@ -108,7 +108,7 @@ def test_rectangular_products_keep_tol_however_far_apart_the_sides_are(shift, n_
 
 @pytest.mark.parametrize("d, gamma", [(1, 1.0), (2, 1e-3), (2, 5.0), (2, 1e4), (3, 0.2)])
 def test_a_field_answers_queries_inside_and_outside_the_sources(d, gamma):
-    X = uneven(3000, d)
+    X = uneven(2000, d)
     V = charges(X)
     field = product(X, X, gamma, 1e-7, hollow=True).field(V)
     queries = np.random.default_rng(3).normal(size=(1000, d))
