@@ -1,8 +1,8 @@
 """A sample of edges that covers weak cuts as well as single points.
 
 Sampling by degree misses the cut around a cluster that is lighter than the degrees inside it. So
-groups are merged along their heaviest edges, as in Boruvka's algorithm, and the edges out of each
-such group are drawn afresh. There are at most log2(n) rounds and 2n groups.
+each group merges with the one that it is most tied to, as in Boruvka's algorithm, and the edges
+out of any such cluster are drawn afresh. There are at most log2(n) rounds and 2n groups.
 """
 
 import numpy as np
@@ -15,6 +15,9 @@ from .edges import Cuts, Edges, Sampler
 # A group is drawn again if its cut is below this multiple of the scale at which a point of it was
 # last drawn. Any other cut is crossed by as many draws as a single point's.
 _WEAK = 1.0
+# Small groups share too few draws to tell ties apart, so they follow their heaviest edge. From
+# this mean size on they follow sums, which do not lead across a thin bridge.
+_SUMMING_SIZE = 8
 _EDGES_PER_CALL = 1 << 23
 
 
@@ -43,6 +46,8 @@ def oversample(sampler: Sampler, rng: np.random.Generator) -> tuple[Edges, Array
             closed |= (weak & (cuts == 0))[labels]
             scales = np.minimum(scales, finer)
             targets = sample.survey(labels, n_groups)[1]
+        if n >= _SUMMING_SIZE * n_groups:
+            targets = sample.strongest_ties(labels)
 
 
 class _Sample:
@@ -61,10 +66,22 @@ class _Sample:
     def survey(self, labels: Array, n_groups: int) -> tuple[Array, Array]:
         """Each group's sampled cut, and the group at the end of its heaviest edge (or itself)."""
         cuts, heaviest = np.zeros((2, n_groups))
+        self.counts = np.zeros(n_groups, np.int64)
         targets = np.arange(n_groups, dtype=np.int32)
         for k, (batch, crossing) in enumerate(zip(self.batches, self.crossing)):
-            self.crossing[k] = crossing[: _survey(batch, crossing, labels, cuts, heaviest, targets)]
+            left = _survey(batch, crossing, labels, self.counts, cuts, heaviest, targets)
+            self.crossing[k] = crossing[:left]
         return cuts, targets
+
+    def strongest_ties(self, labels: Array) -> Array:
+        """For each group just surveyed, the one with which it shares most weight (or itself)."""
+        ends = np.cumsum(self.counts) - self.counts
+        others, weights = np.empty(self.counts.sum(), np.int32), np.empty(self.counts.sum())
+        for batch, crossing in zip(self.batches, self.crossing):
+            _list_by_group(batch, crossing, labels, ends, others, weights)
+        targets = np.arange(len(ends), dtype=np.int32)
+        _strongest(ends, others, weights, np.zeros(len(ends)), targets)
+        return targets
 
     def replace(self, edges: Edges, new_scales: Array, old_scales: Array) -> None:
         """Leave each pair to the draw that gave it the better chance: that of the lighter cut."""
@@ -74,12 +91,19 @@ class _Sample:
             _drop(batch, crossing, new_scales, old_scales, k < first_new)
 
     def edges(self) -> Edges:
-        return Edges.join([batch.take(np.flatnonzero(batch.weight)) for batch in self.batches])
+        """All edges. Those that were replaced stay, with no weight."""
+        return Edges.join(self.batches)
 
 
 @jit
 def _survey(
-    edges: Edges, crossing: Array, labels: Array, cuts: Array, heaviest: Array, targets: Array
+    edges: Edges,
+    crossing: Array,
+    labels: Array,
+    counts: Array,
+    cuts: Array,
+    heaviest: Array,
+    targets: Array,
 ) -> int:
     count = 0
     for e in crossing:
@@ -88,6 +112,8 @@ def _survey(
             continue
         crossing[count] = e
         count += 1
+        counts[a] += 1
+        counts[b] += 1
         cuts[a] += weight
         cuts[b] += weight
         # True weights, because a lucky draw across a weak cut looks as heavy as any other.
@@ -100,17 +126,44 @@ def _survey(
 
 
 @jit
+def _list_by_group(
+    edges: Edges, crossing: Array, labels: Array, ends: Array, others: Array, weights: Array
+) -> None:
+    for e in crossing:
+        a, b = labels[edges.i[e]], labels[edges.j[e]]
+        others[ends[a]], others[ends[b]] = b, a
+        weights[ends[a]] = weights[ends[b]] = edges.weight[e]
+        ends[a] += 1
+        ends[b] += 1
+
+
+@jit
+def _strongest(ends: Array, others: Array, weights: Array, sums: Array, targets: Array) -> None:
+    first = 0
+    for group in range(len(ends)):
+        for k in range(first, ends[group]):
+            sums[others[k]] += weights[k]
+        best = 0.0
+        for k in range(first, ends[group]):
+            other = others[k]
+            if sums[other] > best or (sums[other] == best and other < targets[group]):
+                best, targets[group] = sums[other], other
+            sums[other] = 0
+        first = ends[group]
+
+
+@jit
 def _drop(edges: Edges, crossing: Array, new: Array, old: Array, where_finer: bool) -> None:
     for e in crossing:
         i, j = edges.i[e], edges.j[e]
         if (min(new[i], new[j]) < min(old[i], old[j])) == where_finer:
-            edges.weight[e] = 0
+            edges.weight[e] = edges.leverage[e] = 0
 
 
 def _merge(targets: Array) -> tuple[Array, int]:
     """Number the components of the graph in which each group points to its target."""
     own = np.arange(len(targets), dtype=np.int32)
-    # Ties go to the first edge at both ends, so the only cycles are mutual pairs.
+    # Both ends of an edge break ties alike, so the only cycles are mutual pairs.
     roots = np.where((targets[targets] == own) & (own < targets), own, targets)
     for _ in range(len(targets).bit_length()):
         previous, roots = roots, roots[roots]
