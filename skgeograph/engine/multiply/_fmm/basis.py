@@ -33,8 +33,9 @@ class Basis:
         self.pencils = np.column_stack(np.divmod(keys, self.n_degrees))
         self.cells = (pencil * self.n_degrees + padded[:, 2]).astype(np.uint32)
         self.signs = reflection_signs(self.degrees)
-        self.to_parent = [self._shift(axis) for axis in range(d)]
-        self.to_child = [matrix.T for matrix in reversed(self.to_parent)]
+        shifts = [self._shift(axis) for axis in range(d)]
+        self.to_parent = _stacked(shifts)
+        self.to_child = _stacked([matrix.T for matrix in reversed(shifts)])
 
     def _shift(self, axis: int) -> Sparse:
         """One axis's share in moving moments from the child above the centre to its parent."""
@@ -55,6 +56,12 @@ class Basis:
         """
         orders = permutations(range(degrees.shape[1]))
         return np.array([self._place[tuple(degrees.T[np.argsort(axes)])] for axes in orders])
+
+
+def _stacked(matrices: list[Sparse]) -> tuple[Array, Array, Array]:
+    """The row pointers, columns and values of the matrices, set one below the other."""
+    stack = sp.vstack(matrices, format="csr")
+    return stack.indptr.astype(np.uint32), stack.indices.astype(np.uint32), stack.data
 
 
 def reflection_signs(degrees: Array) -> Array:

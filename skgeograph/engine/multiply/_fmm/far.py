@@ -22,8 +22,8 @@ from .work import translation_work
 TASK_WORK = 8_000_000
 # Moments gathered for one matrix product: they stay in the second-level cache.
 GATHERED_AT_ONCE = 16_384
-# The same for moments that move between levels, with enough to repay NumPy's overhead.
-MOVED_AT_ONCE = 50_000
+# The work of moving one moment between levels, doubled so that a level makes several tasks.
+MOVE_WORK = 40
 # A box with more points than this is shared between tasks.
 LONGEST_RUN = 8192
 
@@ -127,20 +127,10 @@ class FarField:
 
         def move(children: Array) -> None:
             parents = self.parents[children]
-            origin, destination = (children, parents) if upward else (parents, children)
-            signs = self.basis.signs[self.reflections[children], None]
-            moved = expansions[origin] * signs
-            columns = moved.reshape(-1, len(self.basis)).T
-            for stage in stages:
-                columns = stage @ columns
-            np.multiply(columns.T.reshape(moved.shape), signs, out=moved)
-            if anchors is not None:
-                moved[:, 1:] += (anchors[origin] - anchors[destination])[..., None] * moved[:, :1]
-            # Siblings share a parent, so they take turns.
-            turn = np.arange(len(parents)) - np.searchsorted(parents, parents) if upward else 0
-            for k in range(np.max(turn) + 1):
-                now = turn == k if upward else slice(None)
-                expansions[destination[now]] += moved[now]
+            ends = (children, parents) if upward else (parents, children)
+            room = np.zeros((2, len(self.basis), loops.MOVED_AT_ONCE))
+            mirror = self.reflections[children], self.basis.signs
+            loops.move(*ends, *mirror, *stages, anchors, expansions, room)
 
         run_all(move, generation, self.n_threads)
 
@@ -167,7 +157,7 @@ class FarField:
             widths.append(np.full(kept.sum(), level.width))
             linked = kept & (parent >= 0)
             if linked.any():
-                work = np.full(linked.sum(), len(self.basis) * TASK_WORK // MOVED_AT_ONCE)
+                work = np.full(linked.sum(), len(self.basis) * MOVE_WORK)
                 starts = _task_starts(parent[linked], work)
                 self.generations.append(np.split(above[linked], starts))
         self.parents, self.centers, self.widths = map(np.concatenate, (parents, centers, widths))

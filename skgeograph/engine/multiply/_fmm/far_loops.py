@@ -11,6 +11,8 @@ from ...._typing import Array
 
 # Points go through a matrix product this many at a time, padded to whole vector registers.
 CHUNK, REGISTER = 64, 8
+# Expansions move between levels this many at a time, side by side, so that the loop vectorises.
+MOVED_AT_ONCE = 32
 
 
 @jit_fast
@@ -78,6 +80,55 @@ def exchange(
                         for p in range(count):
                             weight = table[0, np.uint64(i + p)] * table[1, np.uint64(j + p)]
                             vectors[c, np.uint64(first + p)] += weight * wide[pencil, p]
+
+
+@jit_fast
+def move(
+    origins: Array,
+    destinations: Array,
+    reflections: Array,
+    signs: Array,
+    indptr: Array,
+    indices: Array,
+    values: Array,
+    anchors: Array | None,
+    expansions: Array,
+    room: Array,
+) -> None:
+    """Add each origin's expansion to its destination's, one level up or down.
+
+    The sparse matrix stacks one square stage for each axis. It serves the child above its parent's
+    centre, and `reflections` give the others. `anchors` are as in `translate`.
+    """
+    _, n_vectors, k = expansions.shape
+    n_stages, total = (len(indptr) - 1) // k, len(origins) * n_vectors
+    for first in range(0, total, room.shape[2]):
+        count = min(room.shape[2], total - first)
+        for column in range(count):
+            box, c = (first + column) // n_vectors, (first + column) % n_vectors
+            origin, reflection = origins[box], reflections[box]
+            for t in range(k):
+                value = expansions[origin, c, t]
+                if anchors is not None and c > 0:
+                    shift = anchors[origin, c - 1] - anchors[destinations[box], c - 1]
+                    value += shift * expansions[origin, 0, t]
+                room[0, t, column] = value * signs[reflection, t]
+        for stage in range(n_stages):
+            old, new = room[stage % 2], room[1 - stage % 2]
+            for t in range(k):
+                for column in range(room.shape[2]):
+                    new[t, column] = 0.0
+                for entry in range(indptr[stage * k + t], indptr[stage * k + t + 1]):
+                    value, other = values[entry], indices[entry]
+                    for column in range(room.shape[2]):
+                        new[t, column] += value * old[other, column]
+        for column in range(count):
+            box, c = (first + column) // n_vectors, (first + column) % n_vectors
+            destination, reflection = destinations[box], reflections[box]
+            for t in range(k):
+                expansions[destination, c, t] += (
+                    room[n_stages % 2, t, column] * signs[reflection, t]
+                )
 
 
 @jit_fast
