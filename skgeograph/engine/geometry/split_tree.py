@@ -117,7 +117,7 @@ def _add_children(tree: Tree, node: int, child: int, middle: int) -> None:
 def _split_boxes(tree: Tree, node: int, count: int, boxes: Array) -> tuple[int, int]:
     points, order, work = tree.points, tree.order, 0
     while node < count and work < _WORK_PER_CALL:
-        first, last = np.int64(tree.start[node]), np.int64(tree.stop[node])
+        first, last = int(tree.start[node]), int(tree.stop[node])
         axis, longest = 0, 0.0
         for k in range(points.shape[1]):
             low = high = points[first, k]
@@ -177,7 +177,7 @@ def _split_means(
     points, order, work = tree.points, tree.order, 0
     sums = np.empty((2, points.shape[1] + 2))
     while node < count and work < _WORK_PER_CALL:
-        first, last = np.int64(tree.start[node]), np.int64(tree.stop[node])
+        first, last = int(tree.start[node]), int(tree.stop[node])
         if last - first > LEAF_SIZE:
             size = min(_MEANS_SAMPLE, last - first)
             for p in range(first, first + size):

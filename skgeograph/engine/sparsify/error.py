@@ -41,16 +41,19 @@ _SPOT_ROWS = 128
 
 
 class Pencil:
-    """A sparse graph, ready to be compared with a graph of the given degrees."""
+    """A sparse graph H, ready to be compared with a graph of the given degrees.
 
-    def __init__(self, H: Sparse, degrees: Array, rng: np.random.Generator) -> None:
+    `guide`, which is H or a thinner graph like it, is factored to precondition the search.
+    """
+
+    def __init__(self, H: Sparse, guide: Sparse, degrees: Array, rng: np.random.Generator) -> None:
         self.H, self.rng, self.degrees = H, rng, degrees
         self.own_degrees = H.sum(axis=1)
         sizes = np.maximum(self.own_degrees, degrees)
         # Products have absolute errors, so no point counts as lighter than a typical one.
         self.sizes = np.maximum(sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
         self.ground = GROUND * self.sizes
-        self.factor = Factor(H, self.ground, int(rng.integers(1 << 31)))
+        self.factor = Factor(guide, self.ground, int(rng.integers(1 << 31)))
 
     def against_truth(self, truth: Truth, enough: float = math.inf) -> float:
         """The error against the true graph. The search ends early once it exceeds `enough`."""

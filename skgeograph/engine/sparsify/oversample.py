@@ -26,7 +26,8 @@ def oversample(sampler: Sampler, rng: np.random.Generator) -> tuple[Edges, Array
     n = sampler.cloud.n_points
     labels = np.arange(n, dtype=np.int32)
     edges, degrees = sampler.draw(labels, np.ones(n, bool), rng)
-    sample, weak_cuts = _Sample(edges), []
+    sample = _Sample(edges)
+    weak_cuts: list[Cuts] = []
     # The lightest cut around each point that has been drawn, and whether one was empty.
     scales, closed = np.where(degrees > 0, degrees, np.inf), degrees == 0
     n_groups, targets = n, sample.survey(labels, n)[1]

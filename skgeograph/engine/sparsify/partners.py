@@ -145,7 +145,7 @@ def draw_from_runs(
     even = _EVEN_SHARE if 0 < weight < math.inf else 1.0
     owed = rng.random()
     for r in range(count):
-        first, last = np.int64(runs[r, 0]), np.int64(runs[r, 1])
+        first, last = int(runs[r, 0]), int(runs[r, 1])
         draws[r] = effort * (even / count + ((1 - even) * (draws[r] / weight) if even < 1 else 0))
         size = last - first
         if draws[r] < size:

@@ -45,6 +45,8 @@ _ACCEPT = 0.95
 _AIM_UNCHECKED = 0.56
 _OVERSAMPLING = 2.0
 _ATTEMPTS = 5
+# A denser H is checked with the factor of a thinner copy, which costs less than the steps it adds.
+_GUIDE_DENSITY = 14.0
 # The relative standard error of a method's degrees is about this over its density.
 _DEGREE_NOISE = 1.5
 _TRUE_DEGREE_NOISE = 0.005
@@ -121,7 +123,7 @@ def spectral_error(cloud: Cloud, H: Sparse, truth: Truth | None, rng: np.random.
     if n == 1:
         return 0.0
     if truth is not None:
-        return Pencil(H, truth(LOOSE_TOL).degrees, rng).against_truth(truth)
+        return Pencil(H, H, truth(LOOSE_TOL).degrees, rng).against_truth(truth)
     density = 4 * max(H.nnz / 2 / n, _SKETCH_DENSITY)
     what = f"Measuring the error of H, with {H.nnz // 2:,} edges,"
     require_memory(n * density * _EDGE_BYTES, what, "Use a sparser H.")
@@ -129,7 +131,7 @@ def spectral_error(cloud: Cloud, H: Sparse, truth: Truth | None, rng: np.random.
         other = _complete_graph(cloud)
     else:
         other = _calibrated_sample(METHODS[preferred_method(cloud)](cloud, density, rng), rng)
-    return Pencil(H, other.sum(axis=1), rng).against_sample(other)
+    return Pencil(H, H, other.sum(axis=1), rng).against_sample(other)
 
 
 def _suitable(cloud: Cloud, method: str) -> type[Sampler]:
@@ -177,10 +179,14 @@ def _attempt(
     noise = _DEGREE_NOISE / sampler.density
     edges = match_cuts(edges, weak_cuts, noise)
     if truth is not None:
-        degrees = truth(LOOSE_TOL).degrees
-        H = match_degrees(edges, degrees, _TRUE_DEGREE_NOISE).graph(n)
-        return H, Pencil(H, degrees, rng).against_truth(truth, limit)
-    H = match_degrees(edges, degrees, noise).graph(n)
+        degrees, noise = truth(LOOSE_TOL).degrees, _TRUE_DEGREE_NOISE
+    edges = match_degrees(edges, degrees, noise)
+    H = guide = edges.graph(n)
+    if edges.size > 1.5 * n * _GUIDE_DENSITY:
+        guide = match_degrees(resample(edges, n * _GUIDE_DENSITY, rng), degrees, noise).graph(n)
+    del edges
+    if truth is not None:
+        return H, Pencil(H, guide, degrees, rng).against_truth(truth, limit)
     other = _calibrated_sample(sampler, rng)
-    error = Pencil(H, other.sum(axis=1), rng).against_sample(other, limit)
+    error = Pencil(H, guide, other.sum(axis=1), rng).against_sample(other, limit)
     return H, max(error, spot_check(sampler.cloud, H, rng))
