@@ -5,16 +5,16 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from sklearn.datasets import load_digits
 from sklearn.decomposition import KernelPCA
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skgeograph import kernels
+from skgeograph import KernelPCAApprox, kernels
 from skgeograph._threads import single_threaded_blas
 from skgeograph.engine.solve import expansion, principal
-from skgeograph.estimators.kernel_pca import KernelPCAApprox
 
 
 def cloud(n, d, seed=0):
@@ -24,8 +24,9 @@ def cloud(n, d, seed=0):
 
 def dense_answer(K, count):
     K = K - K.mean(axis=0)
-    values, vectors = np.linalg.eigh(K - K.mean(axis=1, keepdims=True))
-    values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
+    K -= K.mean(axis=1, keepdims=True)
+    values, vectors = scipy.linalg.eigh(K, subset_by_index=(len(K) - count, len(K) - 1))
+    values, vectors = values[::-1], vectors[:, ::-1]
     return values, vectors * np.sqrt(np.maximum(values, 0))
 
 
@@ -85,6 +86,14 @@ def test_weights_are_repeated_rows(route, d, force):
     np.testing.assert_allclose(model.eigenvalues_, values, rtol=1e-3)
     np.testing.assert_allclose(model.transform(X), Z, atol=1e-9)
     np.testing.assert_allclose(model.fit(repeated).eigenvalues_, values, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("route", "n"), [("dense", 40), ("dense", 300), ("lanczos", 300)])
+def test_rows_of_vanishing_weight_are_still_embedded(route, n, force):
+    force(route)
+    X, model = cloud(n, 6), KernelPCAApprox(random_state=0)
+    Z = model.fit_transform(X, sample_weight=np.where(np.arange(n) % 2, 1, 1e-100))
+    np.testing.assert_allclose(model.transform(X), Z, atol=1e-9)
 
 
 @routes

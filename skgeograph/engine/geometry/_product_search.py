@@ -93,9 +93,8 @@ class ProductSearch:
 
     def _lift(self, dense: Array, rest_norms: Array | float, dtype: type) -> Array:
         """Return the centred, scaled rows, with half their squared norms as a last column."""
-        lifted = np.empty(
-            (len(dense), dense.shape[1] + 1), np.result_type(dtype, dense, self.centre)
-        )
+        exact_type = np.result_type(dtype, dense, self.centre)
+        lifted = np.empty((len(dense), dense.shape[1] + 1), exact_type)
         centred = np.subtract(dense, self.centre, out=lifted[:, :-1], dtype=lifted.dtype)
         centred *= self.scale
         lifted[:, -1] = (np.einsum("ij,ij->i", centred, centred) + rest_norms) / 2

@@ -23,6 +23,8 @@ NULL_FACTOR = 400
 # The basis holds between these many blocks, the more if it stays under BASIS_ENTRIES.
 LEAST_BLOCKS, MOST_BLOCKS = 4, 10
 BASIS_ENTRIES = 2**24
+# A value below this share of another is clear of it.
+_CLEAR_DROP = 0.8
 # A gap of this many residuals sets a value apart from the rest of the spectrum.
 _CLEAR_GAP = 4
 # Positive eigenvalues below this share of the most negative one would take hundreds of steps.
@@ -47,6 +49,15 @@ class Eigenpairs(NamedTuple):
 def block_width(count: int) -> int:
     """Vectors to carry for `count` eigenpairs. The spare ones open a gap below the last."""
     return count + max(4, count // 4)
+
+
+def width_with_gap(values: Array, count: int) -> int | None:
+    """How many of these falling values reach a gap below the first `count`; None if none does.
+
+    Errors are of second order only above a gap, so a block should hold a whole crowd of values.
+    """
+    below = np.flatnonzero(values <= _CLEAR_DROP * values[:count][-1])
+    return max(block_width(count), int(below[0]) + 1) if len(below) else None
 
 
 def basis_size(n: int, width: int) -> int:

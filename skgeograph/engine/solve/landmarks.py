@@ -17,6 +17,7 @@ from ..._typing import Array, Points
 from ...kernels import Kernel
 from ...kernels._arguments import squared_norms
 from ..geometry.centroids import cell_centroids, nearest_centroids
+from .block_lanczos import width_with_gap
 from .stored_eigen import all_eigenpairs, matrix_eigenpairs
 
 # Rows that k-means sees for each landmark.
@@ -25,9 +26,7 @@ ROWS_PER_LANDMARK = 40
 _GAP_SHARE = 0.2
 # A landmark that adds less than this share of K(x, x) to the others only adds rounding errors.
 _LEAST_PIVOT = 1e-10
-# Spare components should reach below this share of the last wanted eigenvalue. They are
-# trustworthy only while there are several landmarks for each.
-_CLEAR_DROP = 0.8
+# Spare components are trustworthy only while there are several landmarks for each.
 _LANDMARKS_PER_SPARE = 4
 
 
@@ -58,7 +57,7 @@ def choose_landmarks(
     rows, chances = draw_rows(importance, ROWS_PER_LANDMARK * count, rng)
     weights = masses[rows] / chances
     if sp.issparse(X):
-        points, centre, scale = X[rows], 0.0, 1.0
+        points, centre, scale = X[rows], np.zeros(1), 1.0
     else:
         points, centre, scale = _in_float32(X, rows)
     n_late = int(_GAP_SHARE * count)
@@ -170,15 +169,12 @@ def span_components(
     whitened = (whitened + whitened.T) / 2
     noise = np.finfo(float).eps * float(np.linalg.norm(whitened))
     pairs = matrix_eigenpairs(whitened, count, tol, noise, n_threads, rng)
-    positive = pairs.values > 0
-    floor = _CLEAR_DROP * pairs.values[:count][-1]
-    if pairs.values[-1] > floor:
-        # Errors are second order only above a gap, so take in the whole crowd if it ends soon.
-        wider = all_eigenpairs(
-            whitened, max(1, min(most, len(whitened) // _LANDMARKS_PER_SPARE)), noise
-        )
-        if wider.values[-1] <= floor and len(wider.values) > len(positive):
-            pairs = wider
-            positive = (wider.values > 0) & np.r_[True, wider.values[:-1] > floor]
-    coefficients = inverse.T @ pairs.vectors[:, positive]
-    return pairs.values[positive], coefficients, (span.shift + mean) @ coefficients
+    values, vectors = pairs.values, pairs.vectors
+    most = min(most, len(whitened) // _LANDMARKS_PER_SPARE)
+    if width_with_gap(values, count) is None and most > len(values):
+        wider = all_eigenpairs(whitened, most, noise)
+        if width := width_with_gap(wider.values, count):
+            values, vectors = wider.values[:width], wider.vectors[:, :width]
+    positive = values > 0
+    coefficients = inverse.T @ vectors[:, positive]
+    return values[positive], coefficients, (span.shift + mean) @ coefficients

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from ..._memory import memory_limit, require_memory
 from ..._typing import Array, Points, Sparse
 from ...kernels import Kernel
-from ..geometry.cells import grid_cells
+from ..geometry.cells import centroids, grid_cells
 from . import principal_exact as exact
 from . import principal_reduced as reduced
 from .block_lanczos import block_width
@@ -33,8 +33,8 @@ _LANCZOS_PRODUCTS = 3
 _ROUND_ADVANTAGE = 2
 # The error falls roughly in proportion to the landmarks; a round grows them within these bounds.
 _LEAST_GROWTH, _MOST_GROWTH = 1.5, 4.0
-# Seconds on two cores for a kernel value in NumPy, a multiply-add, and a sparse one.
-_VALUE_SECONDS, _FLOP_SECONDS, _SPARSE_SECONDS = 3e-9, 2.2e-11, 1e-9
+# Seconds on two cores for a kernel value in NumPy, a multiply-add, and an entry of a sparse row.
+_VALUE_SECONDS, _FLOP_SECONDS, _SPARSE_SECONDS = 3e-9, 2.2e-11, 1e-10
 # Scores within this share of a component's extreme compete to fix its sign.
 _NEAR_EXTREME = 0.9
 
@@ -77,9 +77,8 @@ def _solve(
         return exact.bilinear_components(X, masses, products, count, tol, rng), "features"
     if n <= DENSE_POINTS or exact.is_narrow(n, count):
         require_memory(32 * n * n, f"n_components={count} on {n:,} distinct rows", "Ask for fewer.")
-        return exact.dense_components(
-            X, masses, products, count, min(tol, exact.CHEAP_TOL), rng, spare=False
-        ), "dense"
+        tol = min(tol, exact.CHEAP_TOL)
+        return exact.dense_components(X, masses, products, count, tol, rng, spare=False), "dense"
     if sp.issparse(X) and X.shape[1] <= CELL_DIMENSIONS:
         X = X.toarray()
     by_cells = _suits_cells(X, products.kernel)
@@ -93,9 +92,8 @@ def _solve(
         found = None
     if found is None and by_cells:
         found = _stepped_start(X, masses, products, count, rng)
-    return exact.iterated_components(
-        X, masses, products, count, tol, rng, found, by_cells
-    ), "lanczos"
+    found = exact.iterated_components(X, masses, products, count, tol, rng, found, by_cells)
+    return found, "lanczos"
 
 
 def _suits_cells(X: Points, kernel: Kernel) -> bool:
@@ -115,11 +113,9 @@ def _cell_rounds(
     n_checked = max(reduced.first_checked_count(count), len(masses) // _POINTS_PER_CHECKED_ROW)
     most_cells = max(DENSE_POINTS // 2, len(masses) // _POINTS_PER_CELL)
     while (cells := grid_cells(X, side)).max() < most_cells and n_checked < most_cells:
-        coarse = reduced.cell_components(
-            X, masses, cells, products, count, tol * reduced.COARSE_SHARE, rng
-        )
+        merged = centroids(X, cells, masses)
         del cells
-        guess = reduced.guess_from_cells(X, coarse, products, tol)
+        guess = reduced.guess_from_cells(X, merged, products, count, tol, rng)
         yield reduced.checked(guess, X, masses, n_checked, products, count, tol, rng)[0]
         side, n_checked = side / 2, 2 * n_checked
 
@@ -131,7 +127,9 @@ def _stepped_start(
     cells = grid_cells(X, reduced.cell_side(X, products.kernel, count))
     if not 0 < cells.max() < len(masses) // _POINTS_PER_STARTING_CELL:
         return None
-    coarse = reduced.cell_components(X, masses, cells, products, count, reduced.COARSE_SHARE, rng)
+    coarse = reduced.cell_components(
+        *centroids(X, cells, masses), products, count, reduced.COARSE_SHARE, rng
+    )
     return coarse._replace(scores=coarse.scores[cells])
 
 
@@ -146,12 +144,9 @@ def _landmark_rounds(
     # Where K(x, x) varies, a few long rows may carry whole components.
     traces = masses * products.kernel.diagonal(X)
     importance, advantage = masses / masses.sum() + traces / (traces.sum() or 1), 1
-    while advantage * _round_seconds(X, n_landmarks, n_checked) < budget:
-        # A round holds about a dozen matrices between landmarks.
-        if 12 * 8 * max(n_landmarks, n_checked) ** 2 > memory_limit() / 2 or n_landmarks > 2 * len(
-            masses
-        ):
-            return
+    # A round holds about a dozen square matrices, and may take half of the memory.
+    most = min(2 * len(masses), np.sqrt(memory_limit() / 2 / (12 * 8)))
+    while n_landmarks <= most and advantage * _round_seconds(X, n_landmarks, n_checked) < budget:
         guess = reduced.guess_from_landmarks(
             X, masses, importance, n_landmarks, products, count, tol, rng
         )
@@ -164,9 +159,8 @@ def _landmark_rounds(
 
 def _round_seconds(X: Points, n_landmarks: int, n_checked: int) -> float:
     n, d = X.shape
-    value = _VALUE_SECONDS + (
-        _SPARSE_SECONDS * X.nnz / n / 10 if sp.issparse(X) else _FLOP_SECONDS * d
-    )
+    argument = _SPARSE_SECONDS * X.nnz / n if sp.issparse(X) else _FLOP_SECONDS * d
+    value = _VALUE_SECONDS + argument
     flops = n * n_landmarks**2 / 2 + 5 * n_landmarks**3
     return float(n * (2 * n_landmarks + n_checked) * value + flops * _FLOP_SECONDS)
 

@@ -173,14 +173,14 @@ def iterated_components(
     """By block Lanczos on the planner's products, from a guess if there is one."""
     n, width, roots = len(masses), block_width(count), np.sqrt(masses)[:, None]
     norm = kernel_norm(X, masses, products.kernel, rng)
-    require_basis(n, count)
     start, smallest = np.empty((n, 0)), None
     if guess is not None:
-        start = roots * guess.scores[:, np.flatnonzero(guess.values > 0)[:width]]
+        start = roots * guess.scores[:, np.flatnonzero(guess.values > 0)[: 2 * width]]
         smallest = guess.values[count - 1] if start.shape[1] >= count else 0.0
     trust_guess &= start.shape[1] >= width
     # Random columns reach whatever a guess has missed.
     n_random = 0 if trust_guess else max(2, width - start.shape[1])
+    require_basis(n, count, start.shape[1] + n_random)
     start = np.hstack([start, rng.standard_normal((n, n_random))])
     while True:
         accuracy = product_tol(tol, smallest, norm)
@@ -230,7 +230,7 @@ def _cheap_eigenpairs(
     rng: np.random.Generator,
 ) -> Eigenpairs:
     n, width, apply = len(masses), block_width(count), centred(multiply, masses)
-    require_basis(n, count)
+    require_basis(n, count, width)
     if is_narrow(n, count):
         return all_eigenpairs(apply(np.eye(n)), count, ROUNDING * norm)
     start = rng.standard_normal((n, width))
@@ -240,9 +240,8 @@ def _cheap_eigenpairs(
     )
 
 
-def require_basis(n: int, count: int) -> None:
+def require_basis(n: int, count: int, width: int) -> None:
     """Refuse a Lanczos basis, its images and six working blocks that do not fit in memory."""
-    width = block_width(count)
     require_memory(
         8 * n * (2 * basis_size(n, width) + 6 * width),
         f"n_components={count} on {n:,} distinct rows",

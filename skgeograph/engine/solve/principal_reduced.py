@@ -14,8 +14,8 @@ from ..._threads import matmul, ordered_map, run_all, slices
 from ..._typing import Array, Points
 from ...kernels import Kernel
 from ...kernels._arguments import squared_norms
-from ..geometry.cells import centroids, grid_cells
-from .block_lanczos import block_width
+from ..geometry.cells import grid_cells
+from .block_lanczos import block_width, width_with_gap
 from .components import Components, require_finite
 from .expansion import DENSE_POINTS, Expansion, Products, row_blocks
 from .landmarks import Moments, Span, block_moments, choose_landmarks, draw_rows, span_components
@@ -40,6 +40,8 @@ _CHANGE_PER_TOL, _LARGEST_CHANGE = 100, 0.25
 _KEPT_ENTRIES = 2**24
 # Spare components are added only while all scores number less than this (512 MB).
 _SPARE_ENTRIES = 2**26
+# Symmetry in few dimensions makes only short crowds of equal eigenvalues.
+_WIDEST_BLOCKS = 2
 # The share of tol that solving the reduced problem may use up.
 COARSE_SHARE = 1e-3
 # The norm of what landmarks miss comes from a sample, and is enlarged by this factor.
@@ -79,24 +81,36 @@ def cell_side(X: Array, kernel: Kernel, count: int, tol: float = 1.0) -> float:
 
 
 def cell_components(
-    X: Array,
+    points: Array,
     masses: Array,
-    cells: Array,
     products: Products,
     count: int,
     tol: float,
     rng: np.random.Generator,
 ) -> Components:
-    """The components of the cells' centres of mass."""
-    points, totals = centroids(X, cells, masses)
-    small = len(totals) <= DENSE_POINTS or is_narrow(len(totals), count)
-    solve = dense_components if small else iterated_components
-    return solve(points, totals, products, count, tol, rng)
+    """The components of weighted cells, and a block's spare ones."""
+    small = len(masses) <= DENSE_POINTS or is_narrow(len(masses), count)
+    return (dense_components if small else iterated_components)(
+        points, masses, products, count, tol, rng
+    )
 
 
-def guess_from_cells(X: Array, coarse: Components, products: Products, tol: float) -> Guess:
-    """The components of cells, evaluated at the points."""
-    (points, coefficients, offset), kept = coarse.expansion, coarse.values > 0
+def guess_from_cells(
+    X: Array,
+    cells: tuple[Array, Array],
+    products: Products,
+    count: int,
+    tol: float,
+    rng: np.random.Generator,
+) -> Guess:
+    """The components of cells, given as centres and masses, evaluated at the points."""
+    coarse = cell_components(*cells, products, count, tol * COARSE_SHARE, rng)
+    width, most = block_width(count), _WIDEST_BLOCKS * block_width(count)
+    if width_with_gap(coarse.values, count) is None and len(cells[1]) >= _CHECKED_PER_VECTOR * most:
+        coarse = cell_components(*cells, products, most, tol * COARSE_SHARE, rng)
+        width = width_with_gap(coarse.values, count) or width
+    kept = np.flatnonzero(coarse.values > 0)[:width]
+    points, coefficients, offset = coarse.expansion
     expansion = Expansion(points, coefficients[:, kept], offset[kept])
     scores = products.evaluate(expansion, X, evaluation_accuracy(tol))
     return Guess(coarse.values[kept], expansion, scores)
@@ -175,7 +189,7 @@ def checked(
     if guess.remoteness is not None and guess.remoteness.any():
         remoteness = guess.remoteness / guess.remoteness.max()
         needs += [masses * remoteness, masses * remoteness**2]
-    importance = sum(need / need.sum() for need in needs)
+    importance = reduce(np.add, (need / need.sum() for need in needs))
     del needs
     rows, chances = draw_rows(importance, max(n_rows, _CHECKED_PER_VECTOR * len(mean)), rng)
     norm = kernel_norm(X, masses, products.kernel, rng)

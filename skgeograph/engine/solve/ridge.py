@@ -42,7 +42,7 @@ def fit_ridge(
     # Sparse targets cannot be centred, and have no large offset to lose digits to.
     origin = mean if isinstance(targets, np.ndarray) else None
 
-    def summarise(rows: slice) -> tuple[Array, Array, Array]:
+    def summarise(rows: slice) -> tuple[Array, ...]:
         block = span.block(Z[rows])
         moments = block_moments(span, block, masses[rows])
         wanted = targets[rows] if origin is None else targets[rows] - origin

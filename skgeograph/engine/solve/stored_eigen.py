@@ -29,7 +29,8 @@ def all_eigenpairs(matrix: Array, count: int, noise: float) -> Eigenpairs:
     values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
     null = values <= NULL_FACTOR * noise
     errors = np.where(null, 0, noise / np.where(null, 1, values))
-    return Eigenpairs(np.where(null, 0, values), vectors, vectors * values, errors)
+    # A true product keeps the digits of rows with tiny weights, which vectors * values would lose.
+    return Eigenpairs(np.where(null, 0, values), vectors, matrix @ vectors, errors)
 
 
 def matrix_eigenpairs(

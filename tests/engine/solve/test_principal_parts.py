@@ -52,7 +52,7 @@ def test_a_trusted_start_takes_one_product():
 
 
 @pytest.mark.parametrize("name", SPECTRA)
-@pytest.mark.parametrize("n", [50, 300, 800])
+@pytest.mark.parametrize("n", [50, 300, 700])
 def test_a_stored_matrix_loses_no_repeated_eigenvalue(name, n):
     spectrum, rng = SPECTRA[name](n), np.random.default_rng(0)
     pairs = matrix_eigenpairs(np.diag(spectrum), 4, 1e-7, 1e-14, 1, rng, spare=False)
