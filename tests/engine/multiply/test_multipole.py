@@ -73,7 +73,7 @@ KERNELS = {
 @pytest.mark.parametrize("d, tol", [(1, 1e-10), (2, 1e-2), (2, 1e-10), (3, 1e-3)])
 @pytest.mark.parametrize("name", KERNELS)
 def test_the_product_keeps_tol_on_uneven_points(eager, name, d, tol):
-    assert_keeps_tol(hollow(KERNELS[name], uneven(350, d), tol))
+    assert_keeps_tol(hollow(KERNELS[name], uneven(500, d), tol))
 
 
 def test_three_dimensions_keep_a_fine_tol(eager):
