@@ -72,16 +72,21 @@ def check_points(X: Any, name: str = "X") -> Points:
     return compact_csr(X) if sp.issparse(X) else X
 
 
-def check_weights_matrix(W: Points, name: str) -> Points:
-    """A square matrix of finite weights of at least zero, as a copy with a zero diagonal."""
-    W = check_points(W, name)
-    if W.shape[0] != W.shape[1]:
-        raise ValueError(f"{name} has shape {W.shape}, but a matrix of weights must be square.")
+def refuse_negative(W: Points, name: str) -> None:
+    """Refuse given weights that are below zero."""
     if W.min() < 0:
         raise ValueError(
             f"Negative values in data: {name} has negative weights, and a graph Laplacian needs "
             "weights of at least zero. Clip them, or pass similarities instead of distances."
         )
+
+
+def check_weights_matrix(W: Points, name: str) -> Points:
+    """A square matrix of finite weights of at least zero, as a copy with a zero diagonal."""
+    W = check_points(W, name)
+    if W.shape[0] != W.shape[1]:
+        raise ValueError(f"{name} has shape {W.shape}, but a matrix of weights must be square.")
+    refuse_negative(W, name)
     if sp.issparse(W):
         return compact_csr(W - sp.diags_array(W.diagonal()))
     return W - np.diag(np.diag(W))

@@ -10,7 +10,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
@@ -110,20 +110,29 @@ def slices(n: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]
 
 
+_worker = threading.local()
+
+
+@cache
+def _pool(n_threads: int, process: int) -> ThreadPoolExecutor:
+    """Starting threads costs as much as a small product. A forked child needs its own."""
+    return ThreadPoolExecutor(n_threads, "skgeograph", setattr, (_worker, "busy", True))
+
+
 def ordered_map(
     function: Callable[[Task], Result], tasks: Iterable[Task], n_threads: int
 ) -> Iterator[Result]:
     """Yield function(task) for each task, in order, computed on `n_threads` threads.
 
-    The pool lives for one call, so a forked child inherits none. An interrupt waits only for
-    the tasks that are running.
+    An interrupt waits only for the tasks that are running. A call from inside a task runs in
+    that task's thread.
     """
     tasks = list(tasks)
     with single_threaded_blas():
-        if n_threads == 1 or len(tasks) <= 1:
+        if n_threads == 1 or len(tasks) <= 1 or getattr(_worker, "busy", False):
             yield from map(function, tasks)
             return
-        pool = ThreadPoolExecutor(min(n_threads, len(tasks)))
+        pool = _pool(n_threads, os.getpid())
         pending: deque[Future[Result]] = deque()
         try:
             for task in tasks:
@@ -133,7 +142,7 @@ def ordered_map(
             while pending:
                 yield pending.popleft().result()
         finally:
-            pool.shutdown(cancel_futures=True)
+            wait([future for future in pending if not future.cancel()])
 
 
 def run_all(

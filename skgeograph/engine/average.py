@@ -8,6 +8,7 @@ from .._threads import slices
 from .._typing import Array, Points
 from ..kernels import Kernel, LocallyScaled
 from .geometry.neighbors import NeighborIndex
+from .implicit import require_nonnegative
 from .local import lists_to_matrix, query_weights
 from .multiply.adjacency import checked_apply
 from .multiply.dense import MOST_ENTRIES
@@ -33,6 +34,7 @@ def kernel_average(
         product = make_product(problem, method, Workload(1, charges.shape[1]))
         return checked_apply(product, charges)
 
+    require_nonnegative(pose(points, kernel, nodes, _TOL, n_threads))
     sums = sums_at(points, "auto", _TOL)
     remote = sums[:, -1] < _TRUSTED_SHARE * sums[:, -1].max()
     if remote.any():
@@ -64,8 +66,6 @@ def local_average(
 
 def weighted_average(weights: Points, masses: Array, values: Array) -> Array:
     """The means under given weights. A row without any gets the mean of all nodes."""
-    if weights.min() < 0:
-        raise ValueError("Negative values in data: precomputed weights must be at least zero.")
     totals = weights @ masses
     means = weights @ (values * masses[:, None]) / np.where(totals > 0, totals, 1)[:, None]
     if not totals.all():

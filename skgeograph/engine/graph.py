@@ -114,6 +114,14 @@ class KernelGraph:
         self._adjacencies: dict[float, Adjacency] = {}
         self._solving = threading.Lock()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """What defines the graph. Trees and factors are set up again on demand."""
+        names = ("_problem", "plan", "_product", "_sparsifier", "_seed")
+        return {name: getattr(self, name) for name in names}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _adjacencies={}, _solving=threading.Lock())
+
     def __repr__(self) -> str:
         n, kernel = self._problem.shape[0], self._problem.kernel
         return f"<KernelGraph of {n:,} points under {kernel!r}>"

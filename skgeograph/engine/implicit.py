@@ -17,7 +17,7 @@ from ..kernels import Kernel
 from .geometry.cells import cell_sums, centroids, grid_cells
 from .multiply.adjacency import Adjacency, not_finite
 from .multiply.base import Problem
-from .plan import ITERATING, Workload, choose_sparsifier, make_product
+from .plan import ITERATING, Plan, Workload, choose_sparsifier, explain, make_product, method_of
 from .solve.graphs import Graph, StoredGraph, factorize
 from .solve.pcg import Operator
 from .sparsify import Cloud, sketch
@@ -56,14 +56,15 @@ def kernel_cells(X: Points, kernel: Kernel, side: float) -> Array | None:
 
 def require_nonnegative(problem: Problem, weights: Array | None = None) -> None:
     """Refuse a graph with negative weights, judging by `weights` or else by a sample of rows."""
-    kernel, X = problem.kernel, problem.sources
+    kernel = problem.kernel
     if kernel.facts.nonnegative:
         return
     if weights is None:
-        n = X.shape[0]
-        rows = np.unique(np.linspace(0, n - 1, max(4, min(n, _INSPECTED // n))).astype(int))
-        weights = kernel.block(X[rows], X)
-        weights[np.arange(len(rows)), rows] = 0
+        m, n = problem.shape
+        rows = np.unique(np.linspace(0, m - 1, max(4, min(m, _INSPECTED // n))).astype(int))
+        weights = kernel.block(problem.targets[rows], problem.sources)
+        if problem.symmetric:
+            weights[np.arange(len(rows)), rows] = 0
     if weights.min() < -1e-12 * weights.max():
         raise ValueError(
             f"{kernel!r} gives negative weights on these points (down to {weights.min():.3g}), "
@@ -105,12 +106,19 @@ class ImplicitGraph(Graph):
         self.masses = np.broadcast_to(1.0, n) if masses is None else masses
         self.loops = np.broadcast_to(0.0, n) if loops is None else loops
         self._product, self._sparsifier, self._workload = product, sparsifier, workload
+        self._ran = {"multiply": "none", "sparsify": "dense"}
 
     @cached_property
     def _adjacency(self) -> Adjacency:
-        return Adjacency(make_product(self.problem, self._product, self._workload), self._weights)
+        product = make_product(self.problem, self._product, self._workload)
+        self._ran["multiply"] = method_of(product)
+        return Adjacency(product, self._weights)
 
-    @property
+    def plan(self) -> Plan:
+        """The methods that have run, on this graph or on a part of it."""
+        return explain(self.problem, self._ran["multiply"], self._ran["sparsify"], "pcg")
+
+    @cached_property
     def degrees(self) -> Array:
         return np.maximum(self._adjacency.degrees, 0)
 
@@ -122,7 +130,8 @@ class ImplicitGraph(Graph):
         tol = 10 ** np.floor(np.log10(max(tol, FINEST_TOL)))
         if tol < self.problem.tol:
             self.problem = replace(self.problem, tol=float(tol))
-            self.__dict__.pop("_adjacency", None)
+            for stale in ("_adjacency", "degrees", "shifted_inverse"):
+                self.__dict__.pop(stale, None)
 
     def subgraph(self, keep: Array) -> "ImplicitGraph":
         """The graph on the nodes of a mask, which must not split a cell of the outline."""
@@ -136,6 +145,7 @@ class ImplicitGraph(Graph):
             sparsifier=self._sparsifier,
             workload=self._workload,
         )
+        child._ran = self._ran
         stored, cells = self.outline
         if cells is not None:
             kept_cells = np.bincount(cells, keep) > 0
@@ -149,6 +159,7 @@ class ImplicitGraph(Graph):
         masses, loops, automatic = self._weights, self.loops, self._sparsifier == "auto"
         cells = kernel_cells(X, kernel, _OUTLINE_SIDE) if automatic else None
         if cells is not None:
+            self._ran["sparsify"] = "cells"
             X, masses = centroids(X, cells, self._weights)
             inside = masses**2 - np.bincount(cells, self.masses**2)
             loops = np.bincount(cells, loops) + np.maximum(inside, 0) * kernel.diagonal(X)
@@ -156,7 +167,8 @@ class ImplicitGraph(Graph):
             W = dense_weights(replace(self.problem, targets=X, sources=X), masses)
         else:
             cloud = Cloud(X, kernel, masses, self.problem.n_threads)
-            W = sketch(cloud, choose_sparsifier(cloud, self._sparsifier), self._rng)
+            self._ran["sparsify"] = choose_sparsifier(cloud, self._sparsifier)
+            W = sketch(cloud, self._ran["sparsify"], self._rng)
         return StoredGraph(W, masses, loops), cells
 
     def inverse(self, ground: Array | None, free: Array | None = None) -> Operator:

@@ -42,7 +42,8 @@ SOLVERS = ("pcg", "woodbury")
 _LONG_WAIT = 600.0
 # A sparsifier is checked against the true graph if one direct product takes less than this.
 _AFFORDABLE_PRODUCT = 0.25
-# Pricing a method takes milliseconds, so a method already this cheap ends the search.
+# Pricing a method takes milliseconds, so a method this cheap ends the search; and one
+# that beats the direct product ends it at ten times that.
 _NOT_WORTH_PRICING = 0.01
 # Seconds a point for the sparsifier and factor behind conjugate gradients.
 _PRECONDITIONER_SECONDS = 1e-5
@@ -193,7 +194,8 @@ def choose_product(problem: Problem, method: str, workload: Workload) -> tuple[s
     for name, product in PRODUCTS.items():
         if product.obstacle(problem) is None:
             seconds[name] = product.cost(problem).total(*workload)
-            if seconds[name] < _NOT_WORTH_PRICING:
+            won = name != "direct" and seconds[name] < seconds["direct"]
+            if seconds[name] < _NOT_WORTH_PRICING * (10 if won else 1):
                 break
     return min(seconds.items(), key=lambda item: item[1])
 
@@ -226,24 +228,37 @@ def products_are_affordable(problem: Problem) -> bool:
     return name != "direct" or seconds <= _AFFORDABLE_PRODUCT * ITERATING.products
 
 
-def plan_graph(problem: Problem, method: str, workload: Workload = ITERATING) -> Plan:
+def method_of(product: Product) -> str:
+    """The name of the method that a product runs."""
+    return next((name for name, kind in PRODUCTS.items() if isinstance(product, kind)), "dense")
+
+
+def plan_graph(problem: Problem, method: str) -> Plan:
     """The plan for a hollow symmetric problem. `method` may belong to any operation."""
     check_option("method", method, ["auto", *PRODUCTS, *SPARSIFIERS, *SOLVERS])
-    product, seconds = choose_product(problem, method if method in PRODUCTS else "auto", workload)
+    product, seconds = choose_product(problem, method if method in PRODUCTS else "auto", ITERATING)
     cloud = Cloud(problem.sources, problem.kernel, None, problem.n_threads)
     sparsifier = choose_sparsifier(cloud, method if method in SPARSIFIERS else "auto")
-    rank = PolynomialProduct.rank(problem)
-    # The rank of an exact polynomial does not grow with n; an approximation has to earn its place.
-    exact = problem.kernel.facts.coefficients is not None
-    low_rank = exact or (rank is not None and rank < problem.shape[0])
-    fast, why = _multiply_verdict(problem, low_rank)
-    if method not in PRODUCTS and fast and product in ("dense", "direct"):
-        why += " At this size, summing every pair is cheaper still."
-    multiply = Step(product, fast, why)
+    solver = _choose_solver(problem, method, seconds + _PRECONDITIONER_SECONDS * problem.shape[0])
+    return explain(problem, product, sparsifier, solver)
+
+
+def explain(problem: Problem, product: str, sparsifier: str, solver: str) -> Plan:
+    """The plan that names these methods, with the verdicts for the problem."""
+    multiply, low_rank = multiply_step(problem, product)
     sparsify = Step(sparsifier, *_sparsify_verdict(problem, low_rank))
-    pcg_seconds = seconds + _PRECONDITIONER_SECONDS * problem.shape[0]
-    solver = _choose_solver(problem, method, pcg_seconds if rank is not None else 0.0)
     return Plan(multiply, sparsify, _solve_step(solver, multiply, sparsify))
+
+
+def multiply_step(problem: Problem, product: str) -> tuple[Step, bool]:
+    """The step that names this product, and whether the verdict rests on a low rank."""
+    fast, why = _multiply_verdict(problem, product == "polynomial")
+    low_rank = product == "polynomial" or problem.kernel.facts.coefficients is not None
+    if not fast:
+        rank = PolynomialProduct.rank(problem)
+        low_rank = rank is not None and rank < problem.shape[0]
+        fast, why = _multiply_verdict(problem, low_rank)
+    return Step(product, fast, why), low_rank
 
 
 def _refuse(method: str, obstacle: str | None) -> None:
@@ -258,7 +273,7 @@ def _choose_solver(problem: Problem, method: str, pcg_seconds: float) -> str:
         return method
     # A named product or sparsifier has to run, and only conjugate gradients would use it.
     free = method in ("auto", "polynomial") and problem.kernel.facts.coefficients is not None
-    return "woodbury" if free and pcg_seconds and woodbury_cost(problem) < pcg_seconds else "pcg"
+    return "woodbury" if free and woodbury_cost(problem) < pcg_seconds else "pcg"
 
 
 def _multiply_verdict(problem: Problem, low_rank: bool) -> tuple[bool, str]:

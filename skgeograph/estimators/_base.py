@@ -9,6 +9,9 @@ from sklearn.base import BaseEstimator
 
 from .._checks import as_generator
 from .._threads import resolve_threads, safe_openmp, single_threaded_blas
+from .._typing import Array
+from ._dask.blocks import is_dask
+from ._dask.sample import sample_rows
 
 # Raise this when fitted attributes change, and convert older states in `__setstate__`.
 FORMAT_VERSION = 1
@@ -69,10 +72,28 @@ class KernelEstimator(BaseEstimator):
             raise ValueError(f"verbose={self.verbose!r} must be True or False.")
         run = Run(type(self).__name__, self.random_state, self.n_jobs, bool(self.verbose))
         self.__dict__.pop("_format_version", None)
-        self._cache = Cache()
+        self._cache, self._sampled = Cache(), False
         with single_threaded_blas(), safe_openmp():
             yield run
         self._format_version = FORMAT_VERSION
+
+    def _in_memory(
+        self,
+        run: Run,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        strata: Callable[[Array], Array] = np.zeros_like,
+    ) -> tuple[Any, Any, Any]:
+        """X, y and the weights as they are or, for a Dask array, as weighted landmarks."""
+        if not is_dask(X):
+            return X, y, sample_weight
+        if self._precomputed:
+            raise ValueError("kernel='precomputed' needs X in memory, not as a Dask array.")
+        with run.stage("sampling landmarks"):
+            landmarks = sample_rows(X, y, sample_weight, strata, run.rng)
+        self._sampled = not landmarks.complete
+        return landmarks.X, None if y is None else landmarks.y, landmarks.weights
 
     @property
     def _precomputed(self) -> bool:
@@ -86,6 +107,10 @@ class KernelEstimator(BaseEstimator):
         tags.input_tags.sparse = True
         tags.input_tags.pairwise = self._precomputed
         return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Lazy results are recipes that lead back to the data, which is not ours to save.
+        return {name: value for name, value in super().__getstate__().items() if not is_dask(value)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state.get("_format_version", 0) > FORMAT_VERSION:

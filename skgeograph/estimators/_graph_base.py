@@ -5,23 +5,25 @@ on the nodes' graph, and keeps the nodes, so that it can extend its answer to ne
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_option, compact_csr
+from .._checks import check_option, compact_csr, refuse_negative
 from .._threads import resolve_threads, single_threaded_blas
 from .._typing import Array, Points
 from ..engine.average import kernel_average, local_average, weighted_average
 from ..engine.geometry.cells import RowIndex
 from ..engine.geometry.neighbors import NeighborIndex
 from ..engine.plan import Plan, varying_columns
+from ..engine.solve.graphs import Graph
 from ..kernels import Kernel, LocallyScaled
 from ..kernels._arguments import unit_rows
 from ._base import KernelEstimator, Run
-from ._graphs import Candidate, candidates, merge_cells, settle_gamma
+from ._graphs import Candidate, candidates, merge_cells, settle_gamma, warn_of_sampling
 from ._input import Nodes, check_sample_weight, check_X, merge_rows, own_copy
 from ._kernel_choice import Aim, read_kernel
 
@@ -68,23 +70,21 @@ class GraphEstimator(KernelEstimator):
             return nodes._replace(points=self._place(nodes.points))
         self._columns = None
         points = self._place(self._rows)
-        if self._by_distance and not sp.issparse(points):
+        if not sp.issparse(points):
+            spread = float(points.max()) - float(points.min())
+            if spread and not _SPREAD_RANGE[0] < spread < _SPREAD_RANGE[1]:
+                raise ValueError(f"X spans {spread:.1e}, too far from 1 to be squared. Rescale X.")
+        # Neighbours ignore constant columns. A named kernel needs them for later rows.
+        if (
+            not sp.issparse(points)
+            and not isinstance(self.kernel_, Kernel)
+            and self.kernel_ != "rbf"
+        ):
             varies = varying_columns(points, points[0])
             # Beside many other columns, constant ones are not worth a copy of the rest.
             if 0 < varies.sum() < len(varies) and (varies.sum() <= 16 or varies.mean() < 0.5):
                 self._columns, points = varies, np.ascontiguousarray(points[:, varies])
-            spread = float(points.max()) - float(points.min())
-            if spread and not _SPREAD_RANGE[0] < spread < _SPREAD_RANGE[1]:
-                raise ValueError(
-                    f"X spans {spread:.1e}, whose square float64 cannot hold. Rescale X."
-                )
         return merge_rows(points, self._row_weights)
-
-    @property
-    def _by_distance(self) -> bool:
-        if isinstance(self.kernel_, Kernel):
-            return self.kernel_.facts.argument == "distance"
-        return self.kernel_ != "precomputed"
 
     def _place(self, X: Points) -> Points:
         """Rows as points of the space in which the kernel works."""
@@ -93,7 +93,7 @@ class GraphEstimator(KernelEstimator):
                 X = X.toarray()
             if self._cosine:
                 X, norms = unit_rows(X.astype(np.float64, copy=False))
-                # A zero row gets a direction of its own. At the origin it would be everyone's neighbour.
+                # At the origin a zero row would be everyone's neighbour, so it gets its own axis.
                 marks = 1.0 * (norms == 0)[:, None]
                 X = compact_csr(sp.hstack([X, marks])) if sp.issparse(X) else np.hstack([X, marks])
         if self._columns is None:
@@ -113,14 +113,19 @@ class GraphEstimator(KernelEstimator):
 
     def _adopt(self, nodes: Nodes, chosen: Candidate) -> None:
         """Keep what extending an answer from these nodes will need."""
-        self.kernel_, self.plan_, self._scales = chosen.kernel, chosen.plan, chosen.scales
+        self.kernel_, self._scales = chosen.kernel, chosen.scales
         self._points = None if chosen.kernel == "precomputed" else nodes.points
         self._masses = np.array(chosen.graph.masses)
+        if self._sampled and isinstance(chosen.kernel, Kernel):
+            warn_of_sampling(chosen.kernel, self._rows.shape[0], nodes, chosen.graph)
 
-    def _build_graph(self, nodes: Nodes, run: Run, columns: int, aim: Aim = "classes") -> Candidate:
+    @contextmanager
+    def _graph(self, nodes: Nodes, run: Run, columns: int, aim: Aim) -> Iterator[Graph]:
+        """The kernel's graph. `plan_` records what has run on it when the block ends."""
         chosen = next(self._candidates(nodes, run, columns, aim))
         self._adopt(nodes, chosen)
-        return chosen
+        yield chosen.graph
+        self.plan_ = chosen.plan()
 
     def _nearest_among(self, known: Array) -> Array:
         """For each node outside the mask `known`, the place among the known of the nearest."""
@@ -162,16 +167,25 @@ class GraphEstimator(KernelEstimator):
         """`fitted` of the row numbers for rows that were in the fit, and `extend` of the others."""
         X = self._check_later(X)
         with single_threaded_blas():
-            rows = self._cache.get("rows", lambda: RowIndex(self._rows)).find(X)
+            rows = self._match(X)
             result, new = fitted(np.maximum(rows, 0)), rows < 0
             if new.any():
                 result[new] = extend(X if new.all() else X[new])
         return result
 
+    def _match(self, X: Points) -> Array:
+        """For each row the training row that it equals, or -1."""
+        # The training rows as a whole match themselves, even where two of them are equal.
+        if X.shape == self._rows.shape and not (self._rows != X).max():
+            return np.arange(X.shape[0])
+        return self._cache.get("rows", lambda: RowIndex(self._rows)).find(X)
+
     def _check_later(self, X: Any) -> Points:
         """Rows for a fitted estimator, dense or sparse as its own were."""
         check_is_fitted(self)
         X = check_X(self, X, reset=False)
+        if self.kernel_ == "precomputed":
+            refuse_negative(X, "With kernel='precomputed', X")
         if sp.issparse(X) != sp.issparse(self._rows):
             return X.toarray() if sp.issparse(X) else compact_csr(X)
         return X

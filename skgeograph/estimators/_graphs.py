@@ -1,10 +1,13 @@
 """From merged rows and a kernel to the graph that the solvers work on."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from sklearn.exceptions import ConvergenceWarning
 
 from .._checks import check_weights_matrix, compact_csr
 from .._memory import require_memory
@@ -15,7 +18,7 @@ from ..engine.implicit import ImplicitGraph, dense_weights, kernel_cells
 from ..engine.local import local_scales, local_weights
 from ..engine.multiply.adjacency import not_finite
 from ..engine.multiply.dense import DenseProduct
-from ..engine.plan import Plan, Step, Workload, plan_graph, pose
+from ..engine.plan import Plan, Step, Workload, explain, pose
 from ..engine.solve.graphs import Graph, StoredGraph
 from ..kernels import Gaussian, Kernel, LocallyScaled
 from ._base import Run
@@ -34,14 +37,19 @@ _SIDE_PER_EPS = 0.25
 _PRODUCTS = 12
 # Products start at this tolerance, and the solvers sharpen them as they need.
 _FIRST_TOL = 1e-6
+# With this many sampled points in reach, degrees are right to about a fifth.
+_LANDMARKS_IN_REACH = 12
 
 
 class Candidate(NamedTuple):
-    """A graph on the nodes, with what made it. `scales` belong to a locally scaled kernel."""
+    """A graph on the nodes, with what made it.
+
+    `plan` tells which methods ran, once they have. `scales` belong to a locally scaled kernel.
+    """
 
     kernel: Kernel | LocallyScaled | str
     graph: Graph
-    plan: Plan
+    plan: Callable[[], Plan]
     scales: Array | None = None
     many_dimensions: bool = False
 
@@ -109,8 +117,8 @@ def symmetric_weights(W: Points, masses: Array | None) -> Points:
     return compact_csr(W) if sp.issparse(W) else W
 
 
-def _sparse_plan(method: str, near_linear: bool, reason: str) -> Plan:
-    return Plan(
+def _sparse_plan(method: str, near_linear: bool, reason: str) -> Callable[[], Plan]:
+    return lambda: Plan(
         Step("stored", True, "The graph is stored, and a product reads each edge once."),
         Step(method, near_linear, reason),
         Step("pcg", True, "The graph's own approximate Cholesky factor is the preconditioner."),
@@ -148,12 +156,15 @@ def _complete(nodes: Nodes, kernel: Kernel, run: Run, columns: int) -> Candidate
         if kernel.facts.singular:
             raise not_finite(problem)
         loops = masses * np.maximum(masses - 1, 0) * np.maximum(kernel.diagonal(X), 0)
-    workload, graph = Workload(_PRODUCTS, columns), None
+    graph: Graph
     with run.stage("outlining the graph"):
         if DenseProduct.obstacle(problem) is None:
             graph = StoredGraph(dense_weights(problem, masses), masses, loops)
-        graph = graph or ImplicitGraph(problem, run.rng, masses, loops, workload=workload)
-        plan = plan_graph(problem, "pcg", workload)
+            plan: Callable[[], Plan] = partial(explain, problem, "dense", "dense", "pcg")
+        else:
+            workload = Workload(_PRODUCTS, columns)
+            graph = ImplicitGraph(problem, run.rng, masses, loops, workload=workload)
+            plan = graph.plan
         _refuse_isolation(graph.outline[0], len(graph.masses), X, kernel, run)
     return Candidate(kernel, graph, plan)
 
@@ -165,6 +176,23 @@ def _refuse_isolation(outline: StoredGraph, n: int, X: Points, kernel: Kernel, r
             f"With {kernel!r}, {alone:,} of {n:,} distinct points have no neighbour. Widen the "
             "kernel, or use kernel='rbf' with gamma=None to choose gamma from the data (here "
             f"about {local_gamma(X, run.n_threads):.3g})."
+        )
+
+
+def warn_of_sampling(kernel: Kernel, n_landmarks: int, nodes: Nodes, graph: Graph) -> None:
+    """Warn if a named kernel is too narrow for landmarks to stand for all rows."""
+    peaks = kernel.diagonal(nodes.points.astype(np.float64))
+    if kernel.facts.trend >= 0 or not np.isfinite(peaks).all():
+        return
+    in_reach = np.median(graph.outline[0].volumes / graph.outline[0].masses) / peaks[0]
+    in_reach *= n_landmarks / graph.masses.sum()
+    if in_reach < _LANDMARKS_IN_REACH:
+        warnings.warn(
+            f"The Dask array was reduced to {n_landmarks:,} landmarks, and under {kernel!r} each "
+            f"has only about {in_reach:.2g} others in reach, so their graph can be far from that "
+            "of all rows. Widen the kernel, or use kernel='auto'.",
+            ConvergenceWarning,
+            stacklevel=4,
         )
 
 

@@ -44,9 +44,9 @@ def check_sample_weight(sample_weight: Any, n: int) -> Array | None:
     if weights.min() < 0:
         raise ValueError("sample_weight has negative values. It counts rows, so it is at least 0.")
     if weights.max() == 0:
-        raise ValueError(
-            "sample_weight is zero for every row. At least one weight must be above 0."
-        )
+        raise ValueError("sample_weight is zero for every row. Give at least one a weight.")
+    if not 1e-60 < weights.max() < 1e60:
+        raise ValueError(f"sample_weight reaches {weights.max():.1e}, but counts rows. Rescale it.")
     return weights
 
 

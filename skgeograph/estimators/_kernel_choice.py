@@ -37,6 +37,16 @@ def named_kernel(
     return Linear() if name == "linear" else Cosine()
 
 
+def own_kernel(kernel: Any, gamma: float | None) -> Any:
+    """A copy of the user's kernel object, which leaves `gamma` nothing to set."""
+    if gamma is not None:
+        raise ValueError(
+            f"gamma={gamma!r} applies to kernel='rbf' and 'poly', not to {kernel!r}. Set it on "
+            "the kernel itself; in a grid search, as kernel__gamma."
+        )
+    return clone(kernel)
+
+
 def read_kernel(
     kernel: Any, gamma: Any, n_neighbors: Any, n_features: int
 ) -> Kernel | LocallyScaled | str:
@@ -47,7 +57,7 @@ def read_kernel(
     if isinstance(kernel, LocallyScaled):
         kernel._check()
     if isinstance(kernel, Kernel | LocallyScaled):
-        return clone(kernel)
+        return own_kernel(kernel, gamma)
     if kernel == "laplacian":
         raise ValueError(
             "kernel='laplacian' is an l1 kernel, which is not supported. kernels.Exponential is "

@@ -2,17 +2,18 @@
 
 import numbers
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from sklearn.utils import check_array
-from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from .._typing import Array
 
 # What NumPy makes of the usual markers when it puts them in an array of strings.
-_SPELLED_MARKERS = ("-1", "-1.0", "nan", "None", "<NA>")
+_SPELLED_MARKERS = ("nan", "None", "<NA>")
+_MINUS_ONE, _PLUS_ONE = (-1, "-1", "-1.0"), (1, "1", "+1", "1.0")
 
 
 def _require_y(y: Any) -> None:
@@ -27,10 +28,31 @@ def _is_missing(value: Any) -> bool:
         return True
 
 
-def _missing(y: Array) -> Array:
-    if y.dtype == object:
-        return np.frompyfunc(_is_missing, 1, 1)(y).astype(bool)
-    return np.isnan(y) if y.dtype.kind == "f" else np.zeros(y.shape, bool)
+def _as_array(y: Any) -> tuple[Array, Array]:
+    """The values of y, each of its own type, and the mask of those that are missing."""
+    _require_y(y)
+    # NumPy would spell out the markers among names in a list, and make floats of nullable integers.
+    plain = isinstance(getattr(y, "dtype", None), np.dtype) and y.dtype.kind != "T"
+    values = np.asarray(
+        y if plain or not hasattr(y, "to_list") else y.to_list(), None if plain else object
+    )
+    if values.dtype.kind == "c":
+        raise ValueError("Complex data not supported: y holds complex numbers.")
+    if values.dtype == object:
+        missing = np.asarray(np.frompyfunc(_is_missing, 1, 1)(values), bool)
+    else:
+        missing = np.isnan(values) if values.dtype.kind == "f" else np.zeros(values.shape, bool)
+    return values, missing | np.ma.getmask(y)
+
+
+def label_strata(y: Array) -> Array:
+    """A sortable key that is equal for equal labels and markers."""
+    return y if y.dtype.kind in "biuf" else y.astype(str)
+
+
+def target_strata(y: Array) -> Array:
+    """Whether each row has no target."""
+    return _as_array(y)[1].reshape(len(y), -1 if len(y) else 1).all(axis=1)
 
 
 def _require_rows(y: Array, n: int) -> None:
@@ -47,39 +69,45 @@ def read_labels(
 
     `classes` are those of a fitted estimator: what was a class then is no marker now.
     """
-    _require_y(y)
-    # In a list, NumPy would spell out the markers that stand among names.
-    y = np.array(y, dtype=object) if isinstance(y, list | tuple) else np.asarray(y)
-    if y.dtype.kind == "c":
-        raise ValueError("Complex data not supported: y holds complex numbers.")
-    if y.ndim != 1:
-        y = y.ravel()[column_or_1d(np.arange(y.size).reshape(y.shape), warn=True)]
+    if np.ndim(unlabeled) != 0:
+        raise ValueError(f"unlabeled={unlabeled!r} must be 'auto' or one marker.")
+    y, missing = _as_array(y)
+    known = column_or_1d(~missing, warn=True)
+    y = y.ravel()
     _require_rows(y, n)
-    known = ~_missing(y)
-    automatic = isinstance(unlabeled, str) and unlabeled == "auto"
-    markers = _usual_markers(y[known], classes) if automatic else [unlabeled]
-    for marker in markers:
-        if not _is_missing(marker):
-            known[known] = y[known] != marker
+    if isinstance(unlabeled, str) and unlabeled == "auto":
+        markers = _usual_markers(y[known], classes)
+    else:
+        markers = [] if _is_missing(unlabeled) else [unlabeled, str(unlabeled)]
+    known[known] = ~_among(y[known], markers)
     if not known.any():
         raise ValueError(
             "y has no label: every row is marked as unlabeled. Label at least one row."
         )
     labels = _of_one_type(y[known])
-    with warnings.catch_warnings():
-        # One label a class is a normal use here, and no sign of a regression target.
-        warnings.filterwarnings("ignore", "The number of unique classes")
-        check_classification_targets(labels)
+    if labels.dtype.kind == "f" and not (np.isfinite(labels) & (labels == np.rint(labels))).all():
+        raise ValueError(
+            "Unknown label type: continuous. y holds fractions or infinity, which are no classes. "
+            "For real values, use LaplacianRegressor."
+        )
     return known, labels
 
 
+def _among(labels: Array, markers: Iterable[Any]) -> Array:
+    found = np.zeros(len(labels), bool)
+    for marker in markers:
+        if labels.dtype == object or isinstance(marker, str) == (labels.dtype.kind == "U"):
+            found |= labels == marker
+    return found
+
+
 def _usual_markers(present: Array, classes: Array | None) -> list[Any]:
-    markers: list[Any] = [-1, "-1"] if present.dtype == object else [-1]
-    if present.dtype.kind in "US":
-        markers = [present.dtype.type(marker) for marker in _SPELLED_MARKERS]
+    # Only an array of strings cannot hold the markers themselves.
+    spellings = _SPELLED_MARKERS if present.dtype.kind == "U" else ()
+    markers = [*_MINUS_ONE, *spellings]
     if classes is not None:
         return [marker for marker in markers if marker not in classes.tolist()]
-    negative, positive = present == -1, present == 1
+    negative, positive = _among(present, _MINUS_ONE), _among(present, _PLUS_ONE)
     if negative.any() and positive.any() and (negative | positive).all():
         warnings.warn(
             "The labels are exactly -1 and +1, so they are read as two classes. If -1 marks rows "
@@ -87,7 +115,7 @@ def _usual_markers(present: Array, classes: Array | None) -> list[Any]:
             stacklevel=5,
         )
         return []
-    spelled = [str(m) for m in markers[2:] if (present == m).any()]
+    spelled = [marker for marker in spellings if (present == marker).any()]
     if spelled:
         warnings.warn(
             f"The label {spelled[0]!r} is read as a missing one. If it names a class, say what "
@@ -113,10 +141,9 @@ def _of_one_type(labels: Array) -> Array:
 
 def read_targets(y: Any, n: int) -> tuple[Array, Array]:
     """The mask of rows that have a target, and those targets as float64."""
-    _require_y(y)
-    y = np.asarray(y)
-    if y.dtype == object:
-        y = np.where(_missing(y), np.nan, y)
+    y, missing = _as_array(y)
+    if missing.any():
+        y = np.where(missing, np.nan, y)
     y = check_array(
         y, ensure_2d=False, dtype=np.float64, ensure_all_finite="allow-nan", input_name="y"
     )

@@ -4,7 +4,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from .._checks import check_option
@@ -13,25 +12,25 @@ from ..engine.geometry.neighbors import nearest_neighbors
 from ..engine.geometry.spread import total_variance
 from ..engine.multiply.base import Problem, Product
 from ..engine.plan import (
-    PRODUCTS,
     Plan,
     Step,
     Workload,
-    _multiply_verdict,
     choose_product,
     make_product,
+    method_of,
+    multiply_step,
     pose,
 )
 from ..engine.solve.components import Components
 from ..engine.solve.expansion import Products
 from ..engine.solve.principal import CELL_DIMENSIONS
-from ..kernels import Cosine, Gaussian, Kernel, Linear, Polynomial
+from ..kernels import Gaussian, Kernel
+from ._kernel_choice import named_kernel, own_kernel
 
 KERNEL_NAMES = ("rbf", "poly", "cosine", "linear", "precomputed", "auto")
 
 # Rows that show whether most columns vary.
 _GLANCE = 256
-_PRODUCT_NAMES = {product: name for name, product in PRODUCTS.items()}
 _REASONS = {
     "dense": "The kernel matrix is small beside the components, so it is stored and decomposed.",
     "features": "The kernel is an inner product of the rows, so this is ordinary PCA of them.",
@@ -57,7 +56,7 @@ class AutoPlanner:
 
     def product(self, problem: Problem, n_products: int, n_columns: int) -> Product:
         product = make_product(_posed(problem), "auto", Workload(n_products, n_columns))
-        self.method = _PRODUCT_NAMES.get(type(product), "dense")
+        self.method = method_of(product)
         return product
 
 
@@ -80,11 +79,9 @@ def resolve_kernel(
 ) -> Kernel:
     """The kernel object that a name or an object stands for on these points."""
     if isinstance(kernel, Kernel):
-        return clone(kernel)
-    if check_option("kernel", kernel, KERNEL_NAMES) == "poly":
-        return Polynomial(degree, 1 / X.shape[1] if gamma is None else gamma, coef0)
-    if kernel in ("linear", "cosine"):
-        return Linear() if kernel == "linear" else Cosine()
+        return own_kernel(kernel, gamma)
+    if check_option("kernel", kernel, KERNEL_NAMES) not in ("rbf", "auto"):
+        return named_kernel(kernel, gamma, degree, coef0, X.shape[1])
     return Gaussian(default_gamma(X, masses) if gamma is None else gamma)
 
 
@@ -98,10 +95,9 @@ def default_gamma(X: Points, masses: Array) -> float:
 
 def describe(X: Points, kernel: Kernel, route: str, method: str) -> Plan:
     """The plan that a fit followed, given its route and the method of its last product."""
-    low_rank = route == "features" or method == "polynomial"
-    fast, why = _multiply_verdict(_posed(Problem(kernel, X, X, 1e-6, 1)), low_rank)
-    multiply = Step("polynomial" if low_rank else method, fast, why)
-    solve = Step(route, fast or route in ("cells", "landmarks"), _REASONS[route])
+    problem = _posed(Problem(kernel, X, X, 1e-6, 1))
+    multiply = multiply_step(problem, "polynomial" if route == "features" else method)[0]
+    solve = Step(route, multiply.near_linear or route in ("cells", "landmarks"), _REASONS[route])
     return Plan(multiply, _NO_SPARSIFIER, solve)
 
 

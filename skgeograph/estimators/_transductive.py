@@ -57,11 +57,12 @@ class TransductiveEstimator(GraphEstimator):
         pinned[rows if nodes.of_row is None else nodes.of_row[rows]] = True
         n_pinned = int(pinned.sum())
         merged = self._merge_cells(nodes, run, None, _CELLS_PER_LABEL * n_pinned, pinned)
-        if merged is not nodes and merged.masses is not None:
-            # A labelled point speaks for the cell around it. Alone it would hardly be heard.
-            merged.masses[:n_pinned] = np.maximum(
-                merged.masses[:n_pinned], np.median(merged.masses[n_pinned:])
-            )
+        masses = merged.masses
+        stands_in = merged is not nodes or (self._sampled and self.kernel_ == "auto")
+        if stands_in and masses is not None and not pinned.all():
+            # A labelled point speaks for the rows around it, or it would hardly be heard.
+            speaks = pinned if merged is nodes else np.arange(len(masses)) < n_pinned
+            masses[speaks] = np.maximum(masses[speaks], np.median(masses[~speaks]))
         n, columns = merged.points.shape[0], values.shape[1]
         require_memory(
             8 * columns * (_SOLVER_COPIES * n + 2 * self._rows.shape[0]),

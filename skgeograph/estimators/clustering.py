@@ -14,6 +14,7 @@ from ..engine.solve import rounding
 from ..engine.solve.partition import Partition, partition
 from ..kernels import Kernel, LocallyScaled
 from ._base import Run
+from ._dask.blocks import is_dask, lazily
 from ._docs import with_shared_docs
 from ._graphs import Candidate
 from ._input import Nodes
@@ -116,14 +117,21 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         """
         with self._fitting() as run:
             count, eps = self._check_parameters(), self._read_eps(run)
-            nodes = self._read(X, sample_weight, run, min_rows=2)
+            rows, _, weights = self._in_memory(run, X, None, sample_weight)
+            nodes = self._read(rows, weights, run, min_rows=2)
             nodes = self._merge_cells(nodes, run, eps, _CELLS_PER_CLUSTER * (count or 0))
             self._require_nodes(count, nodes.points.shape[0])
             chosen, found = self._best_partition(nodes, count, run)
             self._adopt(nodes, chosen)
             self._keep(chosen, found)
+            self.plan_ = chosen.plan()
             self._row_nodes = self._on_rows(nodes, np.arange(len(self._masses)), self._nearest_node)
-            self.labels_ = self._node_labels[self._row_nodes]
+            self.labels_, self._lazy_embedding = self._node_labels[self._row_nodes], None
+        if is_dask(X):
+            self.labels_ = self.predict(X)
+            self._lazy_embedding = lazily(
+                self, "_embed", X, np.float64, self._node_vectors.shape[1]
+            )
         return self
 
     def predict(self, X: Any) -> Array:
@@ -138,13 +146,16 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         ndarray of shape (n_queries,)
             The clusters.
         """
-        nodes = self._answer(X, lambda rows: self._row_nodes[rows], self._nearest_node)
-        return self._node_labels[nodes]
+        check_is_fitted(self)
+        if is_dask(X):
+            return lazily(self, "predict", X, self._node_labels.dtype)
+        return self._node_labels[self._nodes_of(X)]
 
     @property
     def embedding_(self) -> Array:
         check_is_fitted(self)
-        return self._node_vectors[self._row_nodes]
+        lazy = self._lazy_embedding
+        return self._node_vectors[self._row_nodes] if lazy is None else lazy
 
     @property
     def affinity_matrix_(self) -> Sparse:
@@ -169,7 +180,7 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
     def _best_partition(
         self, nodes: Nodes, count: int | None, run: Run
     ) -> tuple[Candidate, Partition]:
-        """Partition each candidate graph, and keep the one whose spectrum shows the clearest gap."""
+        """Partition each candidate graph, and keep the one with the clearest spectral gap."""
         method, tried = _ROUNDINGS[self.assign_labels], []
         if self.kernel_ == "auto" and self.assign_labels == "kmeans":
             method = rounding.spherical_kmeans
@@ -177,7 +188,12 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
             tol = RESIDUAL_PER_EPS * self._eps
             with run.stage("finding eigenvectors"):
                 found = partition(
-                    candidate.graph, count, method, tol, run.rng, regroup=candidate.many_dimensions
+                    candidate.graph,
+                    count,
+                    method,
+                    tol,
+                    run.rng,
+                    regrouping=candidate.many_dimensions,
                 )
             tried.append((candidate, found))
             if found.values[found.count - 1] == 0:
@@ -188,7 +204,9 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         """Join surplus components, place the strays, and number clusters by first appearance."""
         core, count = found.labels >= 0, found.count
         labels, vectors = found.labels[core], found.vectors
-        if labels.max() >= count:
+        if count == 1:
+            labels[:] = 0
+        elif labels.max() >= count:
             warnings.warn(
                 f"The graph has {labels.max() + 1} connected components, more than n_clusters="
                 f"{count}, so it cannot say which belong together. Each is kept whole, and the "
@@ -221,6 +239,12 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         ties = chosen.graph.outline[0].W[~core][:, core]
         largest = np.flatnonzero(labels == np.bincount(labels).argmax())[0]
         return np.where(ties.sum(axis=1) > 0, ties.argmax(axis=1), largest)
+
+    def _nodes_of(self, X: Any) -> Array:
+        return self._answer(X, lambda rows: self._row_nodes[rows], self._nearest_node)
+
+    def _embed(self, X: Any) -> Array:
+        return self._node_vectors[self._nodes_of(X)]
 
     def _nearest_node(self, X: Points) -> Array:
         points = self._place(X)

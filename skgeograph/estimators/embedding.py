@@ -13,6 +13,7 @@ from ..engine.solve.eigen import smallest_eigenpairs
 from ..engine.solve.graphs import Graph
 from ..kernels import Kernel, LocallyScaled
 from ._base import Run
+from ._dask.blocks import is_dask, lazily
 from ._docs import with_shared_docs
 from ._spectral import RESIDUAL_PER_EPS, SparsifyingEstimator, require_eigenvector_memory
 
@@ -100,17 +101,19 @@ class SparsifiedSpectralEmbedding(
         """
         with self._fitting() as run:
             count, eps = check_count("n_components", self.n_components), self._read_eps(run)
-            nodes = self._read(X, sample_weight, run, min_rows=2)
+            rows, _, weights = self._in_memory(run, X, None, sample_weight)
+            nodes = self._read(rows, weights, run, min_rows=2)
             nodes = self._merge_cells(nodes, run, eps, _CELLS_PER_COMPONENT * count)
             require_eigenvector_memory("n_components", count, nodes.points.shape[0])
-            graph = self._build_graph(nodes, run, count + 2, aim="smooth").graph
-            self.eigenvalues_, self._node_vectors = self._eigenpairs(graph, count, run)
+            with self._graph(nodes, run, count + 2, "smooth") as graph:
+                self.eigenvalues_, self._node_vectors = self._eigenpairs(graph, count, run)
             with run.stage("placing the rows"):
-                self.embedding_ = (
+                self._row_vectors = (
                     self._extend(self._rows)
                     if self._in_cells
                     else self._on_rows(nodes, self._node_vectors, self._extend)
                 )
+        self.embedding_ = self._coordinates(X) if is_dask(X) else self._row_vectors
         return self
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Array:
@@ -142,7 +145,8 @@ class SparsifiedSpectralEmbedding(
         ndarray of shape (n_queries, n_components)
             The coordinates.
         """
-        return self._answer(X, lambda rows: self.embedding_[rows], self._extend)
+        check_is_fitted(self)
+        return self._coordinates(X)
 
     @property
     def affinity_matrix_(self) -> Sparse:
@@ -175,6 +179,11 @@ class SparsifiedSpectralEmbedding(
         null = vectors[:, :n_parts]
         null[:] = null @ np.linalg.qr((graph.volumes @ null)[:, None], mode="complete")[0]
         return values[1:], vectors[:, 1:].copy()
+
+    def _coordinates(self, X: Any) -> Array:
+        if is_dask(X):
+            return lazily(self, "_coordinates", X, np.float64, self._n_features_out)
+        return self._answer(X, lambda rows: self._row_vectors[rows], self._extend)
 
     def _extend(self, X: Points) -> Array:
         # A step of the random walk shrinks an eigenvector by one minus its eigenvalue. Where

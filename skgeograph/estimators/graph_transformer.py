@@ -9,10 +9,11 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from .._checks import compact_csr
 from .._threads import resolve_threads, single_threaded_blas
 from .._typing import Array, Points, Sparse
-from ..engine.geometry.cells import RowIndex
 from ..engine.local import lists_to_matrix, query_weights
+from ..engine.plan import plan
 from ..engine.rows import sampled_rows
 from ..kernels import Kernel, LocallyScaled
+from ._dask.blocks import is_dask
 from ._docs import with_shared_docs
 from ._spectral import SparsifyingEstimator
 
@@ -84,15 +85,23 @@ class KernelGraphTransformer(
             The fitted estimator.
         """
         with self._fitting() as run:
+            if is_dask(X):
+                raise ValueError(
+                    "KernelGraphTransformer builds a graph on all rows in one process. Pass "
+                    "X.compute(), or a sample of the Dask array."
+                )
             self._read_eps(run)
             nodes = self._read(X, sample_weight, run)
-            chosen = self._build_graph(nodes, run, 1)
-            n = self._rows.shape[0]
-            of_row = np.arange(n) if nodes.of_row is None else nodes.of_row
+            chosen = next(self._candidates(nodes, run, 1, "classes"))
+            self._adopt(nodes, chosen)
+            of_row = np.arange(self._rows.shape[0]) if nodes.of_row is None else nodes.of_row
             self._first_rows = np.unique(of_row, return_index=True)[1][-len(self._masses) :]
             with run.stage("sparsifying"):
                 as_built = nodes.of_row is None and isinstance(self.kernel_, LocallyScaled)
                 self.affinity_matrix_ = chosen.graph.outline[0].W if as_built else self._row_graph()
+            self.plan_ = chosen.plan()
+            if isinstance(self.kernel_, Kernel):
+                self.plan_ = plan(nodes.points, self.kernel_)
         return self
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Sparse:
@@ -129,10 +138,7 @@ class KernelGraphTransformer(
         """
         X = self._check_later(X)
         with single_threaded_blas():
-            rows = self._cache.get("rows", lambda: RowIndex(self._rows))
-            matches = rows.find(X)
-            if X.shape == self._rows.shape and (matches == rows.find(self._rows)).all():
-                return self.affinity_matrix_.copy()  # Copies of a row each have their own edges.
+            matches = self._match(X)
             old, new = np.flatnonzero(matches >= 0), np.flatnonzero(matches < 0)
             parts = [self.affinity_matrix_[matches[old]]]
             if len(new):

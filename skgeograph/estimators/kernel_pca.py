@@ -20,6 +20,8 @@ from ..engine.solve.ridge import fit_ridge
 from ..kernels import Kernel
 from . import _principal
 from ._base import KernelEstimator, Run
+from ._dask.blocks import is_dask, lazily
+from ._dask.principal import distributed_components
 from ._input import check_sample_weight, check_X, merge_rows, own_copy
 
 # Arrays of one number for each row and component that exist at once in any fit.
@@ -175,7 +177,7 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
             The components of each row.
         """
         check_is_fitted(self)
-        return self._project(check_X(self, X, reset=False))
+        return self._scores(X)
 
     def inverse_transform(self, X: Any) -> Array:
         """Map components back to the rows that typically have them, which removes noise.
@@ -210,20 +212,29 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
     def _fit(self, X: Any, sample_weight: Any) -> None:
         with self._fitting() as run:
             count, tol = self._check_parameters()
+            rows, _, weights = self._in_memory(run, X, None, sample_weight)
             with run.stage("reading the rows"):
-                X = check_X(self, X, reset=True, min_rows=2)
-                n = X.shape[0]
+                rows = check_X(self, rows, reset=True, min_rows=2)
+                n = rows.shape[0]
                 needed = 8 * _SCORE_COPIES * n * count
                 require_memory(needed, f"n_components={count} on {n:,} rows", "Ask for fewer.")
-                weights = check_sample_weight(sample_weight, n)
+                weights = check_sample_weight(weights, n)
             self._accuracy = evaluation_accuracy(tol)
             self._inverse: tuple[Kernel, Array, Array, Array] | None = None
-            fit = self._fit_matrix if self._precomputed else self._fit_points
-            found = fit(X, weights, count, tol, run)
+            if self._precomputed:
+                found = self._fit_matrix(rows, weights, count, tol, run)
+            else:
+                whole = (X, sample_weight) if self._sampled else None
+                found = self._fit_points(rows, weights, count, tol, run, whole)
             _principal.report_shortfalls(found, tol)
             self.eigenvalues_, self.error_ = found.values, float(found.errors.max())
-            self.eigenvectors_ = found.scores
-            self.eigenvectors_ /= np.sqrt(np.where(found.values > 0, found.values, 1))
+        self.eigenvectors_ = self._scores(X) if is_dask(X) else found.scores
+        self.eigenvectors_ /= np.sqrt(np.where(found.values > 0, found.values, 1))
+
+    def _scores(self, X: Any) -> Array:
+        if is_dask(X):
+            return lazily(self, "_scores", X, np.float64, self._n_features_out)
+        return self._project(check_X(self, X, reset=False))
 
     def _check_parameters(self) -> tuple[int, float]:
         if self.gamma is not None:
@@ -256,8 +267,15 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
         return found
 
     def _fit_points(
-        self, X: Points, weights: Array | None, count: int, tol: float, run: Run
+        self,
+        X: Points,
+        weights: Array | None,
+        count: int,
+        tol: float,
+        run: Run,
+        whole: tuple[Any, Any] | None,
     ) -> Components:
+        """Fit on X or, if X is only a sample, on the Dask array and weights in `whole`."""
         with run.stage("choosing the kernel"):
             points, masses, of_row = merge_rows(X, weights)
             points = points.astype(np.float64, copy=False)
@@ -272,7 +290,11 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
         with run.stage("finding components"):
             planner = _principal.AutoPlanner()
             products = Products(kernel, planner, run.n_threads)
-            found, route = principal_components(points, masses, products, count, tol, run.rng)
+            if whole is None:
+                found, route = principal_components(points, masses, products, count, tol, run.rng)
+            else:
+                found = distributed_components(*whole, points, masses, kernel, count, tol, run)
+                route = "landmarks"
             _principal.refuse_isolation(points, masses, products, found.values[0])
             self.plan_ = _principal.describe(points, kernel, route, planner.method)
             support, self._coefficients, self._offset = found.expansion

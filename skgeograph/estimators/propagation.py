@@ -6,14 +6,16 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
+from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_number, check_option
 from .._typing import Array, Points
 from ..kernels import Kernel, LocallyScaled
 from ._class_mass import check_class_prior, correct_masses
+from ._dask.blocks import is_dask, lazily
 from ._docs import with_shared_docs
 from ._input import check_sample_weight
-from ._labels import read_labels
+from ._labels import label_strata, read_labels
 from ._objectives import OBJECTIVES
 from ._transductive import TransductiveEstimator
 
@@ -119,17 +121,22 @@ class LaplacianLabelPropagation(ClassifierMixin, TransductiveEstimator):
                 check_number("alpha", self.alpha, 0, 1),
                 check_number("tol", self.tol, 0, 1),
             )
-            nodes = self._read(X, sample_weight, run)
+            rows, y, weights = self._in_memory(run, X, y, sample_weight, label_strata)
+            nodes = self._read(rows, weights, run)
             nodes, known = self._gather(nodes, *self._read_classes(y), run)
             prior = check_class_prior(self.class_prior, len(self.classes_))
-            graph = self._build_graph(nodes, run, len(self.classes_)).graph
-            with run.stage("spreading labels"):
+            columns = len(self.classes_)
+            with self._graph(nodes, run, columns, "classes") as graph, run.stage("spreading"):
                 shares, reached, iterations = objective(graph, known, tol, alpha)
                 shares = correct_masses(graph, _as_shares(shares), reached & ~known.mask, prior)
             self._fill_unreached(nodes, shares, reached, known)
             self.n_iter_, self._node_shares = max(iterations, 1), shares
-            self.label_distributions_ = self._on_rows(nodes, shares, self._extend)
-            self.transduction_ = self.classes_[self.label_distributions_.argmax(axis=1)]
+            self._row_shares = self._on_rows(nodes, shares, self._extend)
+        lazy = is_dask(X)
+        self.label_distributions_ = self.predict_proba(X) if lazy else self._row_shares
+        self.transduction_ = (
+            self.predict(X) if lazy else self.classes_[self._row_shares.argmax(axis=1)]
+        )
         return self
 
     def predict_proba(self, X: Any) -> Array:
@@ -144,7 +151,10 @@ class LaplacianLabelPropagation(ClassifierMixin, TransductiveEstimator):
         ndarray of shape (n_queries, n_classes)
             Shares that sum to one, in the order of `classes_`.
         """
-        return self._answer(X, lambda rows: self.label_distributions_[rows], self._extend)
+        check_is_fitted(self)
+        if is_dask(X):
+            return lazily(self, "predict_proba", X, np.float64, len(self.classes_))
+        return self._answer(X, lambda rows: self._row_shares[rows], self._extend)
 
     def predict(self, X: Any) -> Array:
         """The class with the largest share in each row.
@@ -158,8 +168,10 @@ class LaplacianLabelPropagation(ClassifierMixin, TransductiveEstimator):
         ndarray of shape (n_queries,)
             The labels.
         """
-        best = self.predict_proba(X).argmax(axis=1)
-        return self.classes_[best]
+        check_is_fitted(self)
+        if is_dask(X):
+            return lazily(self, "predict", X, self.classes_.dtype)
+        return self.classes_[self.predict_proba(X).argmax(axis=1)]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy on the rows that have a label.
@@ -177,7 +189,7 @@ class LaplacianLabelPropagation(ClassifierMixin, TransductiveEstimator):
         float
             The share of labelled rows that are predicted right.
         """
-        predicted = self.predict(X)
+        predicted = np.asarray(self.predict(X))
         known, labels = read_labels(y, self.unlabeled, len(predicted), self.classes_)
         weights = check_sample_weight(sample_weight, len(predicted))
         return float(

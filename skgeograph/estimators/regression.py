@@ -5,15 +5,17 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_number
 from .._typing import Array, Points
 from ..engine.solve.graphs import Graph
 from ..engine.solve.systems import harmonic_extension
 from ..kernels import Kernel, LocallyScaled
+from ._dask.blocks import is_dask, lazily
 from ._docs import with_shared_docs
 from ._input import check_sample_weight
-from ._labels import read_targets
+from ._labels import read_targets, target_strata
 from ._transductive import Known, TransductiveEstimator
 
 
@@ -90,13 +92,14 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, TransductiveEstimator
         """
         with self._fitting() as run:
             tol = check_number("tol", self.tol, 0, 1)
-            nodes = self._read(X, sample_weight, run)
+            rows, y, weights = self._in_memory(run, X, y, sample_weight, target_strata)
+            nodes = self._read(rows, weights, run)
             labelled, targets = read_targets(y, self._rows.shape[0])
             counts = self._with_weight(labelled)
             columns = targets.reshape(len(targets), -1)[counts]
             nodes, known = self._gather(nodes, np.flatnonzero(labelled)[counts], columns, run)
-            graph = self._build_graph(nodes, run, columns.shape[1] + 1, aim="smooth").graph
-            with run.stage("spreading values"):
+            width = columns.shape[1] + 1
+            with self._graph(nodes, run, width, "smooth") as graph, run.stage("spreading"):
                 values, reached, iterations = _extend_targets(graph, known, tol)
             self._fill_unreached(nodes, values, reached, known)
             self.n_iter_ = max(iterations, 1)
@@ -104,7 +107,8 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, TransductiveEstimator
             if self._in_cells and nodes.of_row is not None:
                 # Rows are interpolated between the cells, but labelled ones keep their value.
                 nodes = nodes._replace(of_row=np.where(known.mask[nodes.of_row], nodes.of_row, -1))
-            self.transduction_ = self._on_rows(nodes, self._node_values, self._extend)
+            self._row_values = self._on_rows(nodes, self._node_values, self._extend)
+        self.transduction_ = self.predict(X) if is_dask(X) else self._row_values
         return self
 
     def predict(self, X: Any) -> Array:
@@ -119,7 +123,10 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, TransductiveEstimator
         ndarray of shape (n_queries,) or (n_queries, n_targets)
             The values.
         """
-        return self._answer(X, lambda rows: self.transduction_[rows], self._extend)
+        check_is_fitted(self)
+        if is_dask(X):
+            return lazily(self, "predict", X, np.float64, *self._row_values.shape[1:])
+        return self._answer(X, lambda rows: self._row_values[rows], self._extend)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The coefficient of determination on the rows that have a target.
@@ -137,7 +144,7 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, TransductiveEstimator
         float
             R squared.
         """
-        predicted = self.predict(X)
+        predicted = np.asarray(self.predict(X))
         known, targets = read_targets(y, len(predicted))
         weights = check_sample_weight(sample_weight, len(predicted))
         return float(

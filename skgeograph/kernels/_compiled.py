@@ -17,7 +17,10 @@ from numba import types
 from numba.extending import intrinsic
 
 from .._jit import c_function
+from .._typing import Array
 from ._base import Kernel
+
+_LOOP: Any = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_void_p)
 
 
 @cache
@@ -46,6 +49,13 @@ class Profile:
             self.address = self._function.address
             self.params = np.array([*formula[1], 0], dtype)
 
+    def __call__(self, t: Array) -> Array:
+        """f at each entry of t, exactly as compiled loops get it."""
+        values = np.array(t, self.params.dtype, order="C")
+        _LOOP(self.address)(values.ctypes.data, values.size, self.params.ctypes.data)
+        self.raise_failure()
+        return values
+
     def raise_failure(self) -> None:
         """Raise what the NumPy profile raised inside a compiled loop, if anything."""
         if self._failures:
@@ -65,7 +75,7 @@ def _callback(kernel: Kernel, dtype: np.dtype[Any], failures: list[BaseException
             failures.append(failure)
             t[:] = np.nan
 
-    return ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_void_p)(loop)
+    return _LOOP(loop)
 
 
 @intrinsic

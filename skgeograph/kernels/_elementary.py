@@ -51,12 +51,12 @@ def _horner(typing_context: Any, x: Any, coefficients: Any) -> Any:
 
 
 def exp(x: Any) -> Any:
-    """e ** x for x up to the type's overflow; exactly 0 below the smallest normal number."""
+    """e ** x: exactly 0 below the smallest normal number, and infinite near overflow."""
     return np.exp(x)
 
 
 def log(x: Any) -> Any:
-    """The natural logarithm of a normal, finite x >= 0."""
+    """The natural logarithm of a normal x >= 0."""
     return np.log(x)
 
 
@@ -81,7 +81,8 @@ def _exp(x: Any) -> Callable[[Any], Any]:
     mantissa, zero = int(info.nmant), real(0)
     # Adding this rounds to an integer, and leaves the biased exponent in the lowest bits.
     rounder = real(1.5 * 2.0**mantissa + (info.maxexp - 1))
-    lowest = real(math.log(info.tiny))
+    lowest, highest = real(math.log(info.tiny)), real((info.maxexp - 1) * math.log(2))
+    infinity = real(np.inf)
     log2e, high, low = real(math.log2(math.e)), real(_LN2_HIGH), real(_LN2_LOW)
 
     def implementation(x: Any) -> Any:
@@ -89,7 +90,7 @@ def _exp(x: Any) -> Callable[[Any], Any]:
         whole = shifted - rounder
         rest = (x - whole * high) - whole * low
         value = _horner(rest, series) * _from_bits(_bits(shifted) << mantissa, x)
-        return zero if x < lowest else value
+        return zero if x < lowest else infinity if x > highest else value
 
     return implementation
 
@@ -108,7 +109,7 @@ def _log(x: Any) -> Callable[[Any], Any]:
         m = _from_bits(_bits(x) - (exponent << mantissa), x)
         s = (m - one) / (m + one)
         value = real(np.int32(exponent)) * ln2 + s * _horner(s * s, series)
-        return value if x > 0 else minus_infinity
+        return minus_infinity if x <= 0 else value if x < -minus_infinity else x
 
     return implementation
 

@@ -34,7 +34,12 @@ class Polynomial(Kernel):
         whole = isinstance(self.degree, float) and self.degree.is_integer()
         degree = check_count("degree", int(self.degree) if whole else self.degree)
         gamma, coef0 = check_number("gamma", self.gamma, 0), check_number("coef0", self.coef0)
-        terms = (math.comb(degree, k) * gamma**k * coef0 ** (degree - k) for k in range(degree + 1))
+        try:
+            terms = [
+                math.comb(degree, k) * gamma**k * coef0 ** (degree - k) for k in range(degree + 1)
+            ]
+        except OverflowError:
+            raise ValueError(f"The coefficients of {self!r} overflow. Lower the degree.") from None
         return Facts(
             argument="inner",
             nonnegative=degree % 2 == 0,

@@ -67,7 +67,8 @@ class DifferenceTiles(Tiles):
     def _by_axis(self, X: Array) -> Array:
         n, d = X.shape
         padded = np.zeros((d + -d % loops.AXES_AT_ONCE, n), self.dtype)
-        padded[:d] = X.T
+        with np.errstate(over="ignore"):  # float32 is then measured, and not used.
+            padded[:d] = X.T
         return padded
 
     def _run(self, rows: slice, columns: slice, *operands: Any) -> None:

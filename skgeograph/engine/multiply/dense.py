@@ -15,8 +15,10 @@ class DenseProduct(Product):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.matrix = problem.kernel.block(problem.targets, problem.sources)
-        if problem.hollow:
-            np.fill_diagonal(self.matrix, 0)
+        if problem.symmetric:
+            np.fill_diagonal(
+                self.matrix, 0 if problem.hollow else problem.kernel.diagonal(problem.sources)
+            )
 
     @staticmethod
     def obstacle(problem: Problem) -> str | None:

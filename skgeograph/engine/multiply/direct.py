@@ -24,6 +24,8 @@ _PAIRS_WORTH_TUNING = 5e7
 # What summing in float32 adds to the error of the entries, and the least tol that leaves room.
 _FLOAT32_SUMS = 1.5e-7
 _FLOAT32_TOL = 5e-7
+# Sums of entries beyond these sizes could leave the range of float32.
+_FLOAT32_RANGE = (1e-25, 1e25)
 # Rows of each kind on which float32 is tried.
 _TRIAL_ROWS = 8
 
@@ -135,9 +137,11 @@ def _keeps_tol(tiles: Tiles, problem: Problem) -> bool:
     rows = np.unique(np.concatenate([spread, *(order[:_TRIAL_ROWS] for order in extremes)]))
     exact = kernel.block(X[rows], Y)
     with np.errstate(all="ignore"):
-        error = np.abs(kernel.profile(np.maximum(tiles.arguments(rows), 0)) - exact)
+        error = np.abs(tiles.profile(np.maximum(tiles.arguments(rows), 0)) - exact)
     if problem.symmetric:
         exact[np.arange(len(rows)), rows] = error[np.arange(len(rows)), rows] = 0
+    if not _FLOAT32_RANGE[0] < np.abs(exact).max() < _FLOAT32_RANGE[1]:
+        return False
     # A spike picks out one column: a row if symmetric, else judged against the rows tried.
     axis = 1 if problem.symmetric else 0
     room = (problem.tol - _FLOAT32_SUMS) * np.abs(exact).max(axis=axis)

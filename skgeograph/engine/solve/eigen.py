@@ -15,15 +15,15 @@ import scipy.sparse as sp
 from sklearn.exceptions import ConvergenceWarning
 
 from ..._typing import Array
-from .graphs import RESOLUTION, Graph, StoredGraph
+from .graphs import SHIFT, Graph, StoredGraph
 from .pcg import Operator, column_dots
 
 # Up to this many nodes, a full tridiagonalisation is the fastest route.
 _LAPACK_NODES = 400
 _MAX_ITERATIONS = 300
 _FAINT_SWEEPS = 10
-# Eigenvalues below this are not told apart.
-_SHIFT = 100 * RESOLUTION
+# The residual of eigenvectors that only guide a choice or start an iteration.
+ROUGH = 0.03
 # Bytes for each entry of the eigenvectors: three blocks, their products, and copies.
 BYTES_PER_ENTRY = 8 * 16
 
@@ -41,9 +41,11 @@ def smallest_eigenpairs(
     n_null = int(stored.components.max()) + 1
     if stored is not graph and n_null < count:
         known = min(_with_guards(count), len(stored.masses))
-        rough, start = smallest_eigenpairs(stored, known, max(tol, 0.03), rng, start)
+        if start is None:
+            start = smallest_eigenpairs(stored, known, max(tol, ROUGH), rng)[1]
+        highest = start[:, :count][:, -1:]
+        graph.sharpen(tol * max(float(highest[:, 0] @ stored.laplacian(highest)[:, 0]), SHIFT))
         start = start if nodes is None else start[nodes]
-        graph.sharpen(tol * max(rough[min(count, known) - 1], _SHIFT))
     volumes, components = graph.volumes, graph.components
     sizes = np.bincount(components, volumes)
     largest = np.argsort(-np.bincount(components, graph.masses), kind="stable")[:count]
@@ -51,7 +53,8 @@ def smallest_eigenpairs(
     if n_null >= count:
         return np.zeros(count), null
     root = np.sqrt(volumes)[:, None]
-    if isinstance(graph, StoredGraph) and len(root) <= max(_LAPACK_NODES, 5 * count):
+    small = len(root) <= max(_LAPACK_NODES if start is None else 0, 5 * count)
+    if isinstance(graph, StoredGraph) and small:
         values, U = _by_lapack(graph, root, root * null, count - n_null)
     else:
         U = rng.standard_normal((len(root), min(_with_guards(count), len(root)) - n_null))
@@ -59,10 +62,9 @@ def smallest_eigenpairs(
         if start is not None:
             guesses = root * start[:, n_null:][:, : U.shape[1]]
             U[:, : guesses.shape[1]] = guesses
-        inverse = graph.inverse(_SHIFT * volumes)
         values, U = _iterate(
             lambda V: graph.laplacian(V / root) / root,
-            lambda R: root * inverse(root * R),
+            lambda R: root * graph.shifted_inverse(root * R),
             root * null,
             U,
             count - n_null,
@@ -129,7 +131,7 @@ def _iterate(
         residuals = images[:, :width] - basis[:, :width] * values
         residuals -= null @ (null.T @ residuals)
         corrections = precondition(residuals)
-        errors = column_dots(residuals, corrections) / (np.abs(values) + _SHIFT)
+        errors = column_dots(residuals, corrections) / (np.abs(values) + SHIFT)
         if (errors[:count] <= tol**2).all():
             break
         fresh = _orthonormal(corrections[:, errors > tol**2], [null, basis])

@@ -14,7 +14,8 @@ from .pcg import Operator
 
 # A tie weaker than this share of a point's degree is below what float64 can resolve.
 RESOLUTION = 1e-12
-_LEAST_VOLUME = 1e-280
+# Eigenvalues below this are not told apart.
+SHIFT = 100 * RESOLUTION
 
 
 class Graph(ABC):
@@ -55,8 +56,14 @@ class Graph(ABC):
 
     @property
     def volumes(self) -> Array:
-        """Degrees and loops. An isolated node gets a trace of volume, so that it can be divided by."""
-        return np.maximum(self.degrees + self.loops, _LEAST_VOLUME)
+        """Degrees and loops. An isolated node gets the mean, so that it can be divided by."""
+        volumes = self.degrees + self.loops
+        return volumes if volumes.all() else np.where(volumes > 0, volumes, volumes.mean() or 1.0)
+
+    @cached_property
+    def shifted_inverse(self) -> Operator:
+        """A preconditioner for the whole Laplacian, shifted just enough to be definite."""
+        return self.inverse(SHIFT * self.volumes)
 
     @property
     def components(self) -> Array:

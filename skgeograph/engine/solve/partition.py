@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._typing import Array
-from .eigen import smallest_eigenpairs
+from .eigen import ROUGH, smallest_eigenpairs
 from .graphs import Graph, StoredGraph
-from .rounding import Rounding, cluster_qr, conductances, merge_clusters
+from .rounding import Rounding, cluster_qr, conductances, regroup
 
 # An edge this much lighter than the volume at one of its ends is lost in rounding there.
 _NEGLIGIBLE = 1e-14
@@ -22,10 +22,8 @@ _STRAY_SHARE, _STRAY_ROOT = 0.05, 1 / 3
 # It also keeps most of its volume to itself.
 _STRAY_CONDUCTANCE = 0.25
 _STRAY_ROUNDS = 6
-# Eigenvalues in which an unknown number of clusters is sought.
-_SOUGHT = 32
-# The accuracy of eigenvectors that only guide a choice.
-_ROUGH = 0.03
+# Eigenvalues in which an unknown number of clusters is sought, and the most components for that.
+_SOUGHT, _MOST_SOUGHT = 32, 256
 
 
 class Partition(NamedTuple):
@@ -55,48 +53,48 @@ def partition(
     tol: float,
     rng: np.random.Generator,
     *,
-    regroup: bool = False,
+    regrouping: bool = False,
 ) -> Partition:
     """Cut a graph into `count` clusters, or as many as its spectrum suggests.
 
-    `regroup` also tries cutting into twice as many and joining them again, which helps where
-    eigenvectors prefer halving a long cluster to parting two compact ones.
+    With `regrouping`, a stored graph is also cut into more clusters, which are joined again.
     """
     outline, cells = graph.outline
-    total = outline.masses.sum()
-    tiny = min(
-        _STRAY_SHARE * total / (count or 2),
-        _STRAY_ROOT * np.sqrt(len(graph.masses)) * total / len(graph.masses),
-    )
+    tiny = _stray_mass(graph.masses, count or 2)
     groups = _resolved_components(outline)
     core = _without_small_groups(outline, groups, tiny, count or 2)
     groups = np.unique(groups[core], return_inverse=True)[1]
     n_groups, lift = int(groups.max()) + 1, slice(None) if cells is None else cells
-    labels = np.full(len(graph.masses), -1)
-    if n_groups > (count or _SOUGHT * 8):
-        labels[core[lift]] = _scatter(groups, core)[lift][core[lift]]
+    if n_groups > (count or _MOST_SOUGHT):
+        labels = _scatter(groups, core, -1)[lift]
         return Partition(count or n_groups, labels, np.zeros(n_groups), np.empty((0, 0)))
-    wanted = max(_SOUGHT, 2 * n_groups) if count is None else count * (1 + regroup) + 1
-    exact = outline is graph and not regroup and count is not None
-    core, values, vectors = _without_strays(
-        outline, core, wanted, count, tiny, tol if exact else max(tol, _ROUGH), rng
-    )
-    count = count or _count_clusters(values, int(core.sum()), n_groups)
-    inner = graph if core.all() else graph.subgraph(core[lift])
-    spare = vectors
-    if not exact:
-        refined, vectors = smallest_eigenpairs(inner, count, tol, rng, vectors)
+    wanted = count + 1 if count else max(_SOUGHT, 2 * n_groups)
+    wanted = max(wanted, 2 * count + 4) if count and regrouping else wanted
+    # Where these are the very eigenvectors that are wanted, they are found just once.
+    final = outline is graph and wanted == (count or 0) + 1
+    rough = tol if final else max(tol, ROUGH)
+    core, inner, values, spare = _without_strays(outline, core, wanted, count, tiny, rough, rng)
+    count = count or _count_clusters(values, len(spare), n_groups)
+    if outline is not graph:
+        inner = graph if core.all() else graph.subgraph(core[lift])
+    vectors = spare[:, :count]
+    if not final:
+        refined, vectors = smallest_eigenpairs(inner, count, tol, rng, spare)
         values = np.append(refined, np.maximum(values[count:], refined[-1]))
-    found = rounding(vectors[:, :count], inner.masses, rng)
-    if regroup and count > n_groups:
-        other = merge_clusters(inner, rounding(spare, inner.masses, rng), count)
-        found = min(found, other, key=lambda candidate: _badness(inner, candidate, count))
-    labels[core[lift]] = found
-    return Partition(count, labels, values, vectors[:, :count])
+    if regrouping:
+        found = regroup(inner, np.hstack([vectors, spare[:, count:]]), count, rounding, rng)
+    else:
+        found = rounding(vectors, inner.masses, rng)
+    return Partition(count, _scatter(found, core[lift], -1), values, vectors)
 
 
-def _scatter(values: Array, mask: Array) -> Array:
-    spread = np.zeros(len(mask), values.dtype)
+def _stray_mass(masses: Array, count: int) -> float:
+    n = len(masses)
+    return float(masses.mean() * min(_STRAY_SHARE * n / count, _STRAY_ROOT * np.sqrt(n)))
+
+
+def _scatter(values: Array, mask: Array, elsewhere: int) -> Array:
+    spread = np.full(len(mask), elsewhere, values.dtype)
     spread[mask] = values
     return spread
 
@@ -129,8 +127,8 @@ def _without_strays(
     tiny: float,
     tol: float,
     rng: np.random.Generator,
-) -> tuple[Array, Array, Array]:
-    """Shrink `core` until no tiny group takes a cluster; give its eigenpairs too."""
+) -> tuple[Array, Graph, Array, Array]:
+    """Shrink `core` until no tiny group takes a cluster; give its graph and eigenpairs too."""
     for attempt in range(_STRAY_ROUNDS):
         inner = graph if core.all() else graph.subgraph(core)
         size = len(inner.masses)
@@ -142,8 +140,8 @@ def _without_strays(
             strays |= _strays(inner, vectors, tiny, rng)
         if not strays.any() or attempt == _STRAY_ROUNDS - 1 or size - strays.sum() < wanted:
             break
-        core = _scatter(~strays, core)
-    return core, values[:wanted], vectors[:, :wanted]
+        core = _scatter(~strays, core, False)
+    return core, inner, values[:wanted], vectors[:, :wanted]
 
 
 def _strays(graph: StoredGraph, vectors: Array, tiny: float, rng: np.random.Generator) -> Array:
@@ -166,13 +164,3 @@ def _count_clusters(values: Array, n_nodes: int, n_groups: int) -> int:
         return max(1, n_groups)
     jumps = values[2:] / (values[1:-1] + 1e-3 * values[-1] + 1e-300)
     return max(n_groups, 2 + int(jumps.argmax()))
-
-
-def _badness(graph: Graph, labels: Array, count: int) -> float:
-    """The normalised cut over the square of the effective number of clusters.
-
-    The cut alone rewards splitting off small, tight groups.
-    """
-    shares = np.bincount(labels, graph.masses) / graph.masses.sum()
-    entropy = -np.sum(shares[shares > 0] * np.log(shares[shares > 0]))
-    return float(conductances(graph, labels, count).sum() * np.exp(-2 * entropy))

@@ -1,24 +1,22 @@
 """From eigenvectors to clusters."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from sklearn.cluster import KMeans
-from sklearn.exceptions import ConvergenceWarning
 
 from ..._threads import single_threaded_openmp
 from ..._typing import Array
-from ...kernels._arguments import unit_rows
+from ...kernels._arguments import squared_norms, unit_rows
 from ..geometry.cells import cell_sums
 from .graphs import Graph
 
 Rounding = Callable[[Array, Array, np.random.Generator], Array]
 
 # Random starts of k-means beside the start from the QR factorisation.
-_RANDOM_STARTS = 3
+_RANDOM_STARTS = 6
 _MAX_ROTATIONS = 100
 
 
@@ -42,16 +40,16 @@ def discretize(vectors: Array, masses: Array, rng: np.random.Generator) -> Array
 
 
 def kmeans(vectors: Array, masses: Array, rng: np.random.Generator) -> Array:
-    """The best k-means of the rows from several starts."""
-    points = vectors / np.abs(vectors).max()
-    seed = int(rng.integers(2**31))
-    fits = (
-        _fit_kmeans(
-            points, masses, init=_centres(points, masses, cluster_qr(vectors, masses, rng))
-        ),
-        _fit_kmeans(points, masses, n_init=_RANDOM_STARTS, random_state=seed),
-    )
-    return min(fits, key=lambda fit: fit.inertia_).labels_
+    """k-means of the rows, from the QR clusters and, if that leaves doubt, from random starts."""
+    points, seed = vectors / np.abs(vectors).max(), int(rng.integers(2**31))
+    start = _centres(points, masses, cluster_qr(vectors, masses, rng))
+    best = _fit_kmeans(points, masses, init=start)
+    scatter = masses @ squared_norms(points - masses @ points / masses.sum())
+    # Two clusters in one would leave about 1 / k of the scatter.
+    if best.inertia_ > 0.25 * scatter / len(start):
+        other = _fit_kmeans(points, masses, n_init=_RANDOM_STARTS, random_state=seed)
+        best = min(best, other, key=lambda fit: fit.inertia_)
+    return best.labels_
 
 
 def spherical_kmeans(vectors: Array, masses: Array, rng: np.random.Generator) -> Array:
@@ -68,9 +66,7 @@ def _centres(points: Array, masses: Array, labels: Array) -> Array:
 
 
 def _fit_kmeans(points: Array, masses: Array, **options: object) -> KMeans:
-    # Its sums depend on the number of threads. The estimator reports missing clusters itself.
-    with single_threaded_openmp(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with single_threaded_openmp():  # Its sums depend on the number of threads.
         return KMeans(points.shape[1], **options).fit(points, sample_weight=np.array(masses))
 
 
@@ -93,20 +89,50 @@ def conductances(graph: Graph, labels: Array, count: int) -> Array:
     return np.divide(ties.sum(axis=1), volumes, out=np.ones(count), where=volumes > 0)
 
 
-def merge_clusters(graph: Graph, labels: Array, count: int) -> Array:
-    """Join the two clusters that most lower the normalised cut, until `count` are left."""
-    labels = np.unique(labels, return_inverse=True)[1]
-    ties, volumes = between_clusters(graph, labels, labels.max() + 1)
-    while len(volumes) > count:
+def regroup(
+    graph: Graph, vectors: Array, count: int, rounding: Rounding, rng: np.random.Generator
+) -> Array:
+    """The best cut among the plain clusters, and more clusters joined down to `count`.
+
+    Eigenvectors often prefer halving a long cluster to parting two compact ones, although the
+    cut itself does not.
+    """
+    most = vectors.shape[1]
+    sizes = {min(size, most) for size in (count, count + 2, (count + most) // 2 + 1, most)}
+    tries = [
+        _joined(graph, rounding(vectors[:, :size], graph.masses, rng), count)
+        for size in sorted(sizes)
+    ]
+    return min(tries, key=lambda attempt: attempt[0])[1]
+
+
+def _cut_cost(cuts: Array, volumes: Array, sizes: Array) -> Array:
+    """Conductance, as if one more point's edges left the cluster.
+
+    A small group can have no edge out by chance, and should not win a cluster by it.
+    """
+    return cuts / volumes + 1 / sizes
+
+
+def _joined(graph: Graph, labels: Array, count: int) -> tuple[float, Array]:
+    """Join the two clusters that most lower the cost, until `count` are left."""
+    _, labels, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+    ties, volumes = between_clusters(graph, labels, len(sizes))
+    owners = np.arange(len(sizes))
+    while len(sizes) > count:
         cuts = ties.sum(axis=1)
-        joined = (cuts[:, None] + cuts - 2 * ties) / (volumes[:, None] + volumes)
-        gains = (cuts / volumes)[:, None] + cuts / volumes - joined
+        apart = _cut_cost(cuts, volumes, sizes)
+        together = _cut_cost(
+            cuts[:, None] + cuts - 2 * ties, volumes[:, None] + volumes, sizes[:, None] + sizes
+        )
+        gains = apart[:, None] + apart - together
         np.fill_diagonal(gains, -np.inf)
-        kept, gone = sorted(divmod(int(gains.argmax()), len(volumes)))
-        ties[kept] += ties[gone]
-        ties[:, kept] += ties[:, gone]
+        kept, gone = sorted(divmod(int(gains.argmax()), len(sizes)))
+        for totals in (ties, ties.T, volumes, sizes):
+            totals[kept] += totals[gone]
         ties[kept, kept] = 0
-        volumes[kept] += volumes[gone]
-        ties, volumes = np.delete(np.delete(ties, gone, 0), gone, 1), np.delete(volumes, gone)
-        labels = np.where(labels == gone, kept, labels - (labels > gone))
-    return labels
+        ties = np.delete(np.delete(ties, gone, 0), gone, 1)
+        volumes, sizes = np.delete(volumes, gone), np.delete(sizes, gone)
+        owners = np.where(owners == gone, kept, owners - (owners > gone))
+    cost = _cut_cost(ties.sum(axis=1), volumes, sizes).sum()
+    return float(cost) if len(sizes) == count else np.inf, owners[labels]
