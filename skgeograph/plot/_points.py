@@ -1,0 +1,70 @@
+"""A scatter plot whose markers suit the number of points, and whose colours suit their values."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.collections import PathCollection
+from matplotlib.colors import ListedColormap
+from matplotlib.lines import Line2D
+
+from .._typing import Array
+
+# The limits on a marker's area, in square points.
+_MARKER_AREAS = (2.0, 25.0)
+# A longer legend would be taller than the axes.
+_LEGEND_ENTRIES = 12
+# Beyond this many markers or lines, a vector file is large and slow to show.
+RASTER_FROM = 5000
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    """The given axes, or those of a new figure."""
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def scatter(
+    ax: Axes, points: Array, values: Array | None, ink: float, **kwargs: Any
+) -> PathCollection:
+    """Draw points that share an area `ink`, with a colour bar for floats or else a legend."""
+    style: dict[str, Any] = {
+        "s": np.clip(ink / len(points), *_MARKER_AREAS),
+        "linewidth": 0,
+        "rasterized": len(points) > RASTER_FROM,
+        "zorder": 2,
+    } | normalize_kwargs(kwargs, PathCollection)
+    x, y = points.T
+    if values is None or style.keys() & {"c", "color", "facecolor"}:
+        return ax.scatter(x, y, **style)
+    if values.shape != x.shape:
+        raise ValueError(f"The colours have shape {values.shape}. Give one value for each row.")
+    if values.dtype.kind == "f":
+        markers = ax.scatter(x, y, c=values, **style)
+        ax.figure.colorbar(markers, ax=ax)
+        return markers
+    # Objects such as None beside names cannot be sorted as they are.
+    names = values.astype(str) if values.dtype == object else values
+    classes, codes = np.unique(names, return_inverse=True)
+    scale = {"cmap": _palette(len(classes)), "vmin": -0.5, "vmax": len(classes) - 0.5}
+    markers = ax.scatter(x, y, c=codes, **scale | style)
+    if len(classes) <= _LEGEND_ENTRIES:
+        colors = markers.to_rgba(np.arange(len(classes)))
+        dots = [Line2D([], [], marker="o", linestyle="", color=color) for color in colors]
+        ax.legend(
+            dots,
+            list(map(str, classes)),
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+            frameon=False,
+            handletextpad=0,
+        )
+    return markers
+
+
+def _palette(count: int) -> ListedColormap:
+    """Ten strong colours, then their ten pale twins, and round again."""
+    order = np.r_[0:20:2, 1:20:2]
+    return ListedColormap(colormaps["tab20"](np.resize(order, count)))

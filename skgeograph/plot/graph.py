@@ -1,0 +1,232 @@
+"""The edges of an estimator's graph. It is built on a sample, so the cost does not grow with n."""
+
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from sklearn.base import is_regressor
+from sklearn.decomposition import PCA
+
+from .._checks import check_count, check_weights_matrix
+from .._threads import resolve_threads, safe_openmp, single_threaded_blas
+from .._typing import Array, Points, Sparse
+from ..estimators._affinity import row_graph
+from ..estimators.clustering import SparsifiedSpectralClustering
+from ..estimators.embedding import SparsifiedSpectralEmbedding
+from ..estimators.graph_transformer import KernelGraphTransformer
+from ..estimators.propagation import LaplacianLabelPropagation
+from ..estimators.regression import LaplacianRegressor
+from ._points import RASTER_FROM, axes_or_new, scatter
+from ._sample import Sample, final_step
+
+_KINDS = (
+    SparsifiedSpectralClustering,
+    SparsifiedSpectralEmbedding,
+    LaplacianLabelPropagation,
+    LaplacianRegressor,
+    KernelGraphTransformer,
+)
+# The error of the drawn sparsifier, for estimators that have no eps of their own.
+_EPS = 0.5
+# Square points that all markers together cover: few, so that the edges show between them.
+_INK = 6000
+# The strongest edges are this opaque, until all together are as long as so many diagonals.
+_OPACITY, _DIAGONALS = 0.7, 250
+# Fainter lines vanish when a picture is rounded to eight bits.
+_LEAST_OPACITY = 0.01
+
+
+class GraphDisplay:
+    """Points and the edges between them.
+
+    An edge is the darker, the larger its share of the total weight at its two ends.
+    :meth:`from_estimator` makes and draws one.
+
+    Parameters
+    ----------
+    positions : array-like of shape (n_points, 2)
+        Where the points go.
+    affinity : array-like or sparse matrix of shape (n_points, n_points)
+        Symmetric weights of at least zero. The diagonal is ignored.
+    values : array-like of shape (n_points,), default=None
+        What colours the points: floats on a scale, anything else as classes.
+    title : str, default=None
+        The title of the axes.
+
+    Attributes
+    ----------
+    lines_ : matplotlib.collections.LineCollection
+        The edges.
+    scatter_ : matplotlib.collections.PathCollection
+        The markers.
+    ax_ : matplotlib.axes.Axes
+        The axes.
+    figure_ : matplotlib.figure.Figure
+        Their figure.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_moons
+    >>> from skgeograph import SparsifiedSpectralClustering
+    >>> from skgeograph.plot import GraphDisplay
+    >>> X, _ = make_moons(500, noise=0.06, random_state=0)
+    >>> model = SparsifiedSpectralClustering(2, random_state=0).fit(X)
+    >>> GraphDisplay.from_estimator(model, X).affinity.shape
+    (500, 500)
+    """
+
+    def __init__(
+        self, positions: Any, affinity: Any, *, values: Any = None, title: str | None = None
+    ) -> None:
+        self.positions = positions
+        self.affinity = affinity
+        self.values = values
+        self.title = title
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any = None,
+        *,
+        positions: Any = None,
+        max_points: int = 2000,
+        max_edges: int = 30_000,
+        ax: Axes | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """Draw the sparse graph that a fitted estimator's ``kernel_`` gives on rows.
+
+        The graph is built on the rows that are drawn, each counted once. On a sample, a locally
+        scaled kernel therefore has longer edges than it had in the fit.
+
+        Parameters
+        ----------
+        estimator : estimator
+            Any fitted estimator of this package but KernelPCAApprox, or a pipeline that ends
+            in one.
+        X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
+            Training rows or new ones; the training matrix if ``kernel="precomputed"``.
+        y : array-like of shape (n_samples,), default=None
+            What colours the points. None uses the estimator's predictions, if it makes any.
+        positions : array-like of shape (n_samples, 2), default=None
+            Where the rows go, such as an embedding. None uses their own coordinates or, with
+            more than two, their principal components. A precomputed graph needs it.
+        max_points : int, default=2000
+            Of more rows than this, a random sample is drawn.
+        max_edges : int, default=30000
+            Of more edges than this, the darkest are drawn.
+        ax : matplotlib.axes.Axes, default=None
+            Where to draw. None makes a figure.
+        **kwargs : dict
+            Passed to ``Axes.scatter``.
+
+        Returns
+        -------
+        GraphDisplay
+            The display, drawn.
+        """
+        model, sample = final_step(estimator, _KINDS, "graph"), Sample(X, max_points)
+        rows = sample.inputs(estimator)
+        points = model._check_later(rows)
+        if model.kernel_ != "precomputed":
+            places = _in_plane(points) if positions is None else sample.of(positions, "positions")
+            points = model._place(points)
+        elif positions is None or points.shape[1] != sample.n_rows:
+            raise ValueError(
+                "With kernel='precomputed', pass the square training matrix as X, and positions "
+                "of shape (n_samples, 2) to say where its rows go."
+            )
+        else:
+            places, points = sample.of(positions, "positions"), points[:, sample.rows]
+        values = _predictions(model, rows) if y is None else sample.of(y, "y")
+        display = cls(places, _graph_on(points, model), values=values, title=sample.caption)
+        return display.plot(ax, max_edges=max_edges, **kwargs)
+
+    def plot(self, ax: Axes | None = None, *, max_edges: int = 30_000, **kwargs: Any) -> Self:
+        """Draw the graph.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, default=None
+            Where to draw. None makes a figure.
+        max_edges : int, default=30000
+            Of more edges than this, the darkest are drawn.
+        **kwargs : dict
+            Passed to ``Axes.scatter``.
+
+        Returns
+        -------
+        GraphDisplay
+            This display.
+        """
+        positions = np.asarray(self.positions, np.float64)
+        W = check_weights_matrix(sp.csr_array(self.affinity, dtype=np.float64), "affinity")
+        if positions.shape != (W.shape[0], 2):
+            raise ValueError(f"positions has shape {positions.shape}, not {(W.shape[0], 2)}.")
+        ends, strengths = _strongest_edges(W, check_count("max_edges", max_edges))
+        self.ax_ = axes_or_new(ax)
+        self.figure_ = self.ax_.figure
+        self.lines_ = _lines(positions[ends], strengths)
+        self.ax_.add_collection(self.lines_)
+        values = None if self.values is None else np.asarray(self.values)
+        self.scatter_ = scatter(self.ax_, positions, values, _INK, **kwargs)
+        if self.title is not None:
+            self.ax_.set_title(self.title)
+        return self
+
+
+def _graph_on(points: Points, model: Any) -> Sparse:
+    # With the fit's seed, the graph on all its rows is its `affinity_matrix_`.
+    rng, eps = np.random.default_rng(getattr(model, "_graph_seed", 0)), getattr(model, "_eps", _EPS)
+    with single_threaded_blas(), safe_openmp():
+        return row_graph(points, None, model.kernel_, eps, rng, resolve_threads(model.n_jobs))
+
+
+def _predictions(model: Any, rows: Any) -> Array | None:
+    """Classes as objects unless they are integers, and a regressor's first target as floats."""
+    if not hasattr(model, "predict"):
+        return None
+    predicted = np.asarray(model.predict(rows))
+    if is_regressor(model):
+        return predicted.reshape(len(predicted), -1)[:, 0]
+    return predicted.astype(object) if predicted.dtype.kind == "f" else predicted
+
+
+def _in_plane(points: Points) -> Array:
+    if min(points.shape) > 2:
+        return PCA(2, random_state=0).set_output(transform="default").fit_transform(points)
+    dense = points.toarray() if sp.issparse(points) else points
+    # Edges between points on a line would hide each other, so the line is spread out by row.
+    return np.column_stack([dense, np.arange(len(dense))])[:, :2]
+
+
+def _strongest_edges(W: Sparse, count: int) -> tuple[Array, Array]:
+    """The ends of at most `count` edges, and each one's weight over its ends' mean degree."""
+    edges = sp.triu(W, 1, format="coo")
+    edges.eliminate_zeros()
+    degrees = edges.sum(axis=0) + edges.sum(axis=1)
+    strengths = 2 * edges.data / (degrees[edges.row] + degrees[edges.col])
+    kept = np.argsort(strengths, kind="stable")[-count:]
+    return np.column_stack([edges.row[kept], edges.col[kept]]), strengths[kept]
+
+
+def _lines(segments: Array, strengths: Array) -> LineCollection:
+    colors = np.full((len(segments), 4), 0.15)
+    if len(segments):
+        shades = np.sqrt(np.minimum(strengths / np.quantile(strengths, 0.9), 1))
+        extent = np.ptp(segments, axis=(0, 1))
+        steps = (segments[:, 1] - segments[:, 0]) / np.where(extent > 0, extent, 1)
+        diagonals = shades @ np.linalg.norm(steps, axis=1) / np.sqrt(2)
+        opacity = _OPACITY * _DIAGONALS / max(diagonals, _DIAGONALS)
+        colors[:, 3] = np.maximum(opacity * shades, _LEAST_OPACITY)
+    return LineCollection(
+        list(segments),
+        colors=colors,
+        linewidths=0.5,
+        zorder=1,
+        rasterized=len(segments) > RASTER_FROM,
+    )
