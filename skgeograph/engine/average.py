@@ -25,7 +25,7 @@ _QUERIES_AT_ONCE = 1 << 16
 def kernel_average(
     kernel: Kernel, nodes: Points, masses: Array, points: Points, values: Array, n_threads: int
 ) -> tuple[Array, Array]:
-    """The means under a kernel, and the mask of points that it ties to any node."""
+    """The means under a kernel, and each point's total weight: 0 if it is tied to no node."""
     nodes, points = (X.astype(np.float64, copy=False) for X in (nodes, points))
     charges = np.column_stack([values * masses[:, None], masses])
 
@@ -41,7 +41,7 @@ def kernel_average(
         small = remote.sum() * len(masses) <= MOST_ENTRIES
         sums[remote] = sums_at(points[remote], "auto" if small else "direct", _LEAST_TOTAL)
     reached = sums[:, -1] > _LEAST_TOTAL
-    return sums[:, :-1] / np.where(reached, sums[:, -1], 1)[:, None], reached
+    return sums[:, :-1] / np.where(reached, sums[:, -1], 1)[:, None], sums[:, -1] * reached
 
 
 def local_average(

@@ -13,11 +13,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._typing import Array, Points
+from .._waiting import LONG_WAIT
 from ..kernels import Kernel
 from .geometry.cells import cell_sums, centroids, grid_cells
 from .multiply.adjacency import Adjacency, not_finite
 from .multiply.base import Problem
-from .plan import ITERATING, Plan, Workload, choose_sparsifier, explain, make_product, method_of
+from .multiply.direct import DirectProduct
+from .plan import (
+    ITERATING,
+    Plan,
+    Workload,
+    announce_direct,
+    choose_product,
+    choose_sparsifier,
+    explain,
+    make_product,
+    method_of,
+)
 from .solve.graphs import Graph, StoredGraph, factorize
 from .solve.pcg import Operator
 from .sparsify import Cloud, sketch
@@ -102,6 +114,10 @@ class ImplicitGraph(Graph):
     ) -> None:
         require_nonnegative(problem)
         n = problem.shape[0]
+        # The outline comes before any product, and must not delay the warning.
+        slow = DirectProduct.cost(problem).total(*workload) > LONG_WAIT
+        if slow and choose_product(problem, product, workload)[0] == "direct":
+            announce_direct(problem, workload)
         self.problem, self._weights, self._rng = problem, masses, rng
         self.masses = np.broadcast_to(1.0, n) if masses is None else masses
         self.loops = np.broadcast_to(0.0, n) if loops is None else loops

@@ -7,7 +7,6 @@ Exponential Time Hypothesis (SETH).
 import html
 import math
 import textwrap
-import warnings
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ import scipy.sparse as sp
 from .._checks import check_number, check_option, check_points
 from .._threads import resolve_threads
 from .._typing import Points
+from .._waiting import announce
 from ..kernels import Kernel
 from .multiply.base import Problem, Product
 from .multiply.dense import DenseProduct
@@ -38,8 +38,6 @@ PRODUCTS: dict[str, type[Product]] = {
 }
 SOLVERS = ("pcg", "woodbury")
 
-# Quadratic work that is predicted to take longer than this many seconds is announced first.
-_LONG_WAIT = 600.0
 # A sparsifier is checked against the true graph if one direct product takes less than this.
 _AFFORDABLE_PRODUCT = 0.25
 # Pricing a method takes milliseconds, so a method this cheap ends the search; and one
@@ -202,16 +200,17 @@ def choose_product(problem: Problem, method: str, workload: Workload) -> tuple[s
 
 def make_product(problem: Problem, method: str, workload: Workload) -> Product:
     """Set the chosen method up, announcing a long quadratic wait first."""
-    name, seconds = choose_product(problem, method, workload)
-    if name == "direct" and seconds > _LONG_WAIT:
-        m, n = problem.shape
-        warnings.warn(
-            f"Products with {problem.kernel!r} on {m:,} x {n:,} points in {problem.n_features} "
-            f"dimensions take quadratic time: about {seconds / 60:,.0f} minutes on two cores for "
-            f"{workload.products} of them. {_FASTER}",
-            stacklevel=2,
-        )
+    name = choose_product(problem, method, workload)[0]
+    if name == "direct":
+        announce_direct(problem, workload)
     return DenseProduct(problem) if name == "dense" else PRODUCTS[name](problem)
+
+
+def announce_direct(problem: Problem, workload: Workload) -> None:
+    """Warn if summing every pair will take long."""
+    (m, n), d = problem.shape, problem.n_features
+    what = f"Multiplying by {problem.kernel!r} on {m:,} x {n:,} points in {d} dimensions"
+    announce(DirectProduct.cost(problem).total(*workload), what, _FASTER)
 
 
 def choose_sparsifier(cloud: Cloud, method: str) -> str:

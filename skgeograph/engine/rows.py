@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from .._threads import run_all, slices
 from .._typing import Array, Points, Sparse
+from .._waiting import announce
 from ..kernels import Kernel
 from .implicit import require_nonnegative
 from .multiply.adjacency import not_finite
@@ -12,6 +13,7 @@ from .multiply.base import Problem
 
 # Entries of the matrix in one task.
 _ENTRIES = 1 << 20
+_SECONDS_PER_ENTRY = 1.5e-8
 
 
 def sampled_rows(
@@ -24,6 +26,11 @@ def sampled_rows(
     """
     points, nodes = (X.astype(np.float64, copy=False) for X in (points, nodes))
     problem = Problem(kernel, points, nodes, 1e-6, n_threads)
+
+    seconds = _SECONDS_PER_ENTRY * points.shape[0] * len(masses)
+    announce(
+        seconds, f"Sampling the edges of {points.shape[0]:,} new rows", "kernel='auto' is fast."
+    )
 
     def sample(rows: slice) -> Sparse:
         weights = kernel.block(points[rows], nodes) * masses

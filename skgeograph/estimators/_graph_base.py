@@ -16,7 +16,7 @@ from .._checks import check_option, compact_csr, refuse_negative
 from .._threads import resolve_threads, single_threaded_blas
 from .._typing import Array, Points
 from ..engine.average import kernel_average, local_average, weighted_average
-from ..engine.geometry.cells import RowIndex
+from ..engine.geometry.cells import RowIndex, equal_rows, near_copies
 from ..engine.geometry.neighbors import NeighborIndex
 from ..engine.plan import Plan, varying_columns
 from ..engine.solve.graphs import Graph
@@ -31,6 +31,11 @@ from ._kernel_choice import Aim, read_kernel
 _NEAREST_CELLS = 4
 # Squared distances leave the range of float64 beyond these spreads.
 _SPREAD_RANGE = (1e-120, 1e120)
+
+
+def _unshrunk(means: Array, shrinkage: Array | float) -> Array:
+    # Where nothing is left of an eigenvector, dividing would only amplify rounding.
+    return means / np.where(np.abs(shrinkage) > 1e-9, shrinkage, 1)
 
 
 class GraphEstimator(KernelEstimator):
@@ -58,33 +63,30 @@ class GraphEstimator(KernelEstimator):
             return nodes
 
     def _merge_rows(self) -> Nodes:
+        spread = float(self._rows.max()) - float(self._rows.min())
+        if spread and not _SPREAD_RANGE[0] < spread < _SPREAD_RANGE[1]:
+            raise ValueError(f"X spans {spread:.1e}, too far from 1 to be squared. Rescale X.")
         if self.kernel_ == "precomputed":
             if self._rows.shape[0] != self._rows.shape[1]:
                 raise ValueError(
-                    f"With kernel='precomputed', X must be square, but has shape {self._rows.shape}."
+                    f"With kernel='precomputed', X must be square, not {self._rows.shape}."
                 )
-            nodes = merge_rows(self._rows, self._row_weights, compare=False)
+            nodes = merge_rows(self._rows, self._row_weights, lambda rows: None)
             if nodes.of_row is None:
                 return nodes
             self._columns = nodes.of_row >= 0
             return nodes._replace(points=self._place(nodes.points))
         self._columns = None
         points = self._place(self._rows)
-        if not sp.issparse(points):
-            spread = float(points.max()) - float(points.min())
-            if spread and not _SPREAD_RANGE[0] < spread < _SPREAD_RANGE[1]:
-                raise ValueError(f"X spans {spread:.1e}, too far from 1 to be squared. Rescale X.")
         # Neighbours ignore constant columns. A named kernel needs them for later rows.
-        if (
-            not sp.issparse(points)
-            and not isinstance(self.kernel_, Kernel)
-            and self.kernel_ != "rbf"
-        ):
+        from_data = not isinstance(self.kernel_, Kernel)
+        if from_data and self.kernel_ != "rbf" and not sp.issparse(points):
             varies = varying_columns(points, points[0])
             # Beside many other columns, constant ones are not worth a copy of the rest.
             if 0 < varies.sum() < len(varies) and (varies.sum() <= 16 or varies.mean() < 0.5):
                 self._columns, points = varies, np.ascontiguousarray(points[:, varies])
-        return merge_rows(points, self._row_weights)
+        # Scales chosen from the data would shrink to the jitter among near-copies.
+        return merge_rows(points, self._row_weights, near_copies if from_data else equal_rows)
 
     def _place(self, X: Points) -> Points:
         """Rows as points of the space in which the kernel works."""
@@ -136,8 +138,11 @@ class GraphEstimator(KernelEstimator):
         threads = resolve_threads(self.n_jobs)
         return self._cache.get(f"index {threads}", lambda: NeighborIndex(self._points, threads))
 
-    def _average(self, X: Points, values: Array) -> Array:
-        """The mean of the nodes' values at each row, weighted by the row's edges to them."""
+    def _average(self, X: Points, values: Array, eigenvalues: Array | float = 0.0) -> Array:
+        """The mean of the nodes' values at each row, weighted by the row's edges to them.
+
+        Taking means shrinks an eigenvector of the Laplacian; given `eigenvalues`, that is undone.
+        """
         points, kernel = self._place(X), self.kernel_
         if isinstance(kernel, LocallyScaled):
             k = min(_NEAREST_CELLS if self._in_cells else kernel.n_neighbors, len(values))
@@ -145,12 +150,15 @@ class GraphEstimator(KernelEstimator):
                 kernel, self._index(), k, self._scales, self._masses, points, values
             )
         if not isinstance(kernel, Kernel):
-            return weighted_average(points, self._masses, values)
+            return _unshrunk(weighted_average(points, self._masses, values), 1 - eigenvalues)
         threads = resolve_threads(self.n_jobs)
-        means, reached = kernel_average(kernel, self._points, self._masses, points, values, threads)
-        if not reached.all():
-            means[~reached] = values[self._index().query(points[~reached], 1)[1][:, 0]]
-        return means
+        means, totals = kernel_average(kernel, self._points, self._masses, points, values, threads)
+        if not totals.all():
+            means[totals == 0] = values[self._index().query(points[totals == 0], 1)[1][:, 0]]
+        # The graph has no loops, but a later row is tied to its twin among the nodes.
+        own = kernel.diagonal(points.astype(np.float64, copy=False))
+        twin = np.divide(own, totals, out=np.ones(len(own)), where=totals > own)
+        return _unshrunk(means, 1 - eigenvalues * (1 - twin[:, None]))
 
     def _on_rows(self, nodes: Nodes, values: Array, extend: Callable[[Points], Array]) -> Array:
         """The nodes' values on the training rows. Rows without weight are treated as new."""

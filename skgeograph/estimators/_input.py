@@ -1,5 +1,6 @@
 """Where X and its weights come in: checked once, with repeated rows merged into masses."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from sklearn.utils.validation import validate_data
 
 from .._checks import compact_csr
 from .._typing import Array, Points
-from ..engine.geometry.cells import equal_rows
+from ..engine.geometry.cells import Kinds, equal_rows
 
 
 def check_X(estimator: BaseEstimator, X: Any, *, reset: bool, min_rows: int = 1) -> Points:
@@ -63,9 +64,11 @@ class Nodes(NamedTuple):
     of_row: Array | None
 
 
-def merge_rows(X: Points, weights: Array | None, *, compare: bool = True) -> Nodes:
-    """Merge equal rows (unless `compare` is False), add their weights, and drop weightless ones."""
-    found = equal_rows(X) if compare else None
+def merge_rows(
+    X: Points, weights: Array | None, same: Callable[[Points], Kinds | None] = equal_rows
+) -> Nodes:
+    """Merge the rows that `same` finds, add their weights, and drop weightless ones."""
+    found = same(X)
     if found is None and (weights is None or weights.min() > 0):
         return Nodes(X, None if weights is None or (weights == 1).all() else weights, None)
     first, kinds = found or (np.arange(X.shape[0]),) * 2

@@ -186,7 +186,4 @@ class SparsifiedSpectralEmbedding(
         return self._answer(X, lambda rows: self._row_vectors[rows], self._extend)
 
     def _extend(self, X: Points) -> Array:
-        # A step of the random walk shrinks an eigenvector by one minus its eigenvalue. Where
-        # that is near zero the step says nothing, and undoing it would only amplify noise.
-        shrinkage = 1 - self.eigenvalues_
-        return self._average(X, self._node_vectors) / np.where(abs(shrinkage) > 1e-3, shrinkage, 1)
+        return self._average(X, self._node_vectors, self.eigenvalues_)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import cKDTree
 
+from ..._checks import compact_csr
 from ..._threads import slices
 from ..._typing import Array, Points
 from ...kernels._arguments import paired
@@ -17,8 +18,45 @@ _TABLE_PER_POINT = 4
 _HASHED = 1 << 18
 
 
-def equal_rows(X: Points) -> tuple[Array, Array] | None:
-    """The first row of each kind and the kind of each row, or None if all rows differ."""
+# Near-copies agree to this share of the spread. They are sought in a sample of rows, and count
+# if a row has several copies and there are too many kinds for them to be the clusters.
+_NEAR = 1e-4
+_NEAR_SAMPLE, _LEAST_COPIES, _LEAST_KINDS = 2000, 3, 30
+
+# The first row of each kind, and the kind of each row.
+Kinds = tuple[Array, Array]
+
+
+def near_copies(X: Points) -> Kinds | None:
+    """Like `equal_rows`, but where rows come in clumps of near-copies, each clump is one kind."""
+    n = X.shape[0]
+    if n < _LEAST_COPIES * _LEAST_KINDS:
+        return equal_rows(X)
+    size = min(n, _NEAR_SAMPLE)
+    sample = X[np.random.default_rng(0).choice(n, size, replace=False)]
+    others = np.arange(1, min(size, 100))
+    step = _NEAR * np.sqrt(np.median(paired(sample, others, sample, others - 1, distance=True)))
+    centre = 0.0 if sp.issparse(X) else sample[0].astype(np.float64)
+
+    def rounded(Z: Points, side: float) -> Points:
+        return compact_csr((Z / side).rint()) if sp.issparse(Z) else np.rint((Z - centre) / side)
+
+    def kinds(Z: Points) -> int:
+        return len(np.unique(_row_hashes(Z, seed=0)))
+
+    coarse = kinds(rounded(sample, step)) if step else size
+    merged = kinds(sample) - coarse if coarse < size else 0
+    # Clumps stay whole on a finer grid, while points that are merely dense come apart.
+    clumped = (
+        coarse >= _LEAST_KINDS
+        and merged >= min(size / 2, _LEAST_COPIES * size**2 / (2 * n))
+        and kinds(rounded(sample, step / 10)) - coarse <= 0.3 * merged
+    )
+    return equal_rows(rounded(X, step) if clumped else X)
+
+
+def equal_rows(X: Points) -> Kinds | None:
+    """The kinds of rows, or None if all rows differ."""
     keys = _row_hashes(X, seed=0)
     ordered = np.sort(keys)
     if (ordered[1:] != ordered[:-1]).all():

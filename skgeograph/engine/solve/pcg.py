@@ -34,11 +34,13 @@ def conjugate_gradients(
     B: Array,
     tol: float,
     entry_tol: float = np.inf,
+    reference: Operator = np.asarray,
 ) -> tuple[Array, int]:
     """X with ``|X - A^+ B|_A <= tol |A^+ B|_A`` in each column, and the number of iterations.
 
     That norm hardly sees weakly tied rows, so `entry_tol` also bounds the estimated error of
-    every entry. A missed tolerance warns.
+    every entry. `reference` maps the squared norms of the columns of X to those that the errors
+    are relative to. A missed tolerance warns.
     """
     X, R = np.zeros_like(B), B.copy()
     Z = precondition(R)
@@ -58,7 +60,7 @@ def conjugate_gradients(
         longest = np.maximum(longest, step)
         Z = precondition(R)
         previous, rz = rz, column_dots(R, Z)
-        unsettled = _SAFETY * longest * rz > tol**2 * energy
+        unsettled = _SAFETY * longest * rz > tol**2 * reference(energy)
         if entry_tol < np.inf and not unsettled[active].all():
             unsettled |= np.abs(Z).max() > entry_tol
         active &= unsettled & (rz > 0)
@@ -66,17 +68,19 @@ def conjugate_gradients(
     # The recurrence drifts from the true residual, so the promise is checked on a fresh one.
     R = B - operator(X)
     error = longest * np.abs(column_dots(R, precondition(R)))
-    if (error > tol**2 * energy).any():
-        warn_missed(tol, np.sqrt(np.max(error / np.maximum(energy, np.maximum(error, 1e-300)))))
+    check_errors(error, reference(energy), tol)
     return X, iterations
 
 
-def warn_missed(tol: float, reached: float) -> None:
-    """Warn that a solve ended with the relative error `reached`."""
-    warnings.warn(
-        f"The solver reached a relative error of about {reached:.1e}, not tol={tol:g}. The "
-        "graph's weights span more orders of magnitude than float64 can resolve: loosen tol, or "
-        "widen the kernel.",
-        ConvergenceWarning,
-        stacklevel=2,
-    )
+def check_errors(errors: Array, norms: Array, tol: float) -> None:
+    """Warn if any squared error is above tol squared times its squared norm."""
+    missed = errors > tol**2 * norms
+    if missed.any():
+        reached = np.sqrt(np.max(errors[missed] / np.maximum(norms, errors)[missed]))
+        warnings.warn(
+            f"The solver reached a relative error of about {reached:.1e}, not tol={tol:g}. The "
+            "graph's weights span more orders of magnitude than float64 can resolve: loosen tol, "
+            "or widen the kernel.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )

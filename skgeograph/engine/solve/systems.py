@@ -10,11 +10,13 @@ import numpy as np
 from ..._typing import Array
 from ..geometry.cells import cell_sums
 from .graphs import RESOLUTION, Graph, StoredGraph, factorize
-from .pcg import column_dots, conjugate_gradients, warn_missed
+from .pcg import check_errors, column_dots, conjugate_gradients
 
 # Rounding moves a group that is tied at RESOLUTION by about 1e-4, so entries stop above that.
 _ENTRY_TOL = 1e-3
 _POWER_STEPS = 4
+# As a share of the energy of a unit spike on a typical node.
+_LEAST_ENERGY = 1e-2
 
 
 def centred(V: Array, components: Array, weights: Array | None = None) -> Array:
@@ -66,9 +68,7 @@ def _check_cuts(graph: Graph, X: Array, B: Array, tol: float) -> None:
     """
     R = B - graph.laplacian(X)
     scaled = R / np.where(graph.degrees > 0, 2 * graph.degrees, np.inf)[:, None]
-    error, energy = column_dots(R, scaled), np.abs(column_dots(X, B))
-    if (error > tol**2 * energy).any():
-        warn_missed(tol, np.sqrt(np.max(error / np.maximum(energy, np.maximum(error, 1e-300)))))
+    check_errors(column_dots(R, scaled), np.abs(column_dots(X, B)), tol)
 
 
 def grounded_solve(
@@ -94,12 +94,17 @@ def harmonic_extension(graph: Graph, fixed: Array, values: Array, tol: float) ->
         graph.sharpen(tol / _longest_walk(stored, fixed, nodes))
     # Scaling by the volumes lets the solver see the entries of weakly tied groups.
     inverse, open_rows = graph.inverse(RESOLUTION * graph.volumes, free), free[:, None]
+    pulls = graph.laplacian(boundary)
+    # Errors are relative to the energy of the whole function, which the solve lowers from that
+    # of the boundary values alone. A constant has none, hence the floor.
+    initial, floor = column_dots(boundary, pulls), _LEAST_ENERGY * np.median(graph.volumes)
     X, iterations = conjugate_gradients(
         lambda V: graph.laplacian(V) * open_rows,
         inverse,
-        graph.adjacency(boundary) * open_rows,
+        -pulls * open_rows,
         tol,
         _ENTRY_TOL,
+        lambda gained: np.maximum(initial - gained, floor),
     )
     return X + boundary, iterations
 
