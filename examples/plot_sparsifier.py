@@ -46,13 +46,13 @@ import matplotlib.pyplot as plt
 from matplotlib.collections import LineCollection
 
 
-def draw(ax, W, title, most=60_000):
+def draw(ax, W, title, most=30_000):
     """Darker lines are heavier. Of very many edges, a random choice is drawn."""
     i, j = np.nonzero(np.triu(W))
     ax.set(title=f"{title}: {len(i):,} edges", aspect="equal", xticks=[], yticks=[])
     shown = np.random.default_rng(0).permutation(len(i))[:most]
     i, j = i[shown], j[shown]
-    darkness = np.clip(0.12 * W[i, j] ** 0.25, 0.012, 1)
+    darkness = np.clip(0.12 * W[i, j] ** 0.25, 0.03, 1)
     lines = np.stack([X[i], X[j]], axis=1)
     ax.add_collection(LineCollection(lines, color="C0", alpha=darkness, linewidth=0.5))
     ax.scatter(*X.T, s=2, color="black", linewidth=0, zorder=2)

@@ -30,6 +30,8 @@ _MAX_STEPS = 60
 # The search ends once this many steps have added less than this share to the error.
 _PATIENCE = 5
 _STALLED = 0.015
+# Or once this many times their gain would still leave it below its limit.
+_REACH = 2.0
 # An error above this share of its limit, or one that is reported, gets twice the least steps.
 _CLEAR = 0.87
 # The basis is cut back to the few vectors at each end when it is full.
@@ -59,11 +61,12 @@ class Pencil:
         """The error against the true graph. The search ends early once it exceeds `enough`."""
         needed = _TOL_SHARE * self._smallest_eigenvalue()
         graph = truth(next((tol for tol in _TOLERANCES if tol <= needed), _TOLERANCES[-1]))
-        return self._error(graph.apply, graph.degrees, enough)
+        careful = _CLEAR * enough if enough < math.inf else 0.0
+        return self._error(graph.apply, graph.degrees, careful, enough)
 
     def against_sample(self, other: Sparse, enough: float = math.inf) -> float:
-        """The error against another sparse graph."""
-        return self._error(other.__matmul__, other.sum(axis=1), enough)
+        """The error against another sample, whose own error is the margin for a short search."""
+        return self._error(other.__matmul__, other.sum(axis=1), math.inf, enough)
 
     def _solve(self, B: Array) -> Array:
         """Apply the preconditioner away from the constant vector, on which both graphs agree."""
@@ -81,14 +84,19 @@ class Pencil:
                 growth = math.sqrt(self.sizes @ v[:, 0] ** 2)
         return 1 / growth
 
-    def _error(self, apply: Callable[[Array], Array], degrees: Array, enough: float) -> float:
+    def _error(
+        self, apply: Callable[[Array], Array], degrees: Array, careful: float, enough: float
+    ) -> float:
         # Single points give quotients for free, however light they are.
         known = self.degrees > SMALLEST_WEIGHT
         error = np.abs(self.own_degrees[known] / self.degrees[known] - 1).max(initial=0)
         with single_threaded_blas():
-            return max(float(error), self._search(apply, degrees, enough))
+            return max(float(error), self._search(apply, degrees, careful, enough))
 
-    def _search(self, apply: Callable[[Array], Array], degrees: Array, enough: float) -> float:
+    def _search(
+        self, apply: Callable[[Array], Array], degrees: Array, careful: float, enough: float
+    ) -> float:
+        """Search longer for an error above `careful`, and stop at one above `enough`."""
         n = len(degrees)
         own, true = (self.own_degrees + self.ground)[:, None], (degrees + self.ground)[:, None]
         # For each basis vector v: v, then L_H v, then (L_H + L) v, whose form is always definite.
@@ -111,8 +119,10 @@ class Pencil:
             ratios = shares[[0, -1]] / np.maximum(1 - shares[[0, -1]], GROUND)
             errors.append(float(max(1 - ratios[0], ratios[1] - 1, 0)))
             if step >= _PATIENCE:
-                stalled = errors[-1] - errors[-1 - _PATIENCE] <= _STALLED * errors[-1]
-                clear = errors[-1] < _CLEAR * enough < math.inf
+                gain = errors[-1] - errors[-1 - _PATIENCE]
+                out_of_reach = errors[-1] + _REACH * gain < enough < math.inf
+                stalled = gain <= _STALLED * errors[-1] or out_of_reach
+                clear = errors[-1] < careful
                 if errors[-1] > enough or (stalled and step >= least_steps * (1 if clear else 2)):
                     break
             # Below this, the residuals are rounding.
