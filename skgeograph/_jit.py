@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numba.extending
 
 # Fusing a multiply with an add only removes a rounding.
 _CONTRACT = {"contract"}
@@ -35,6 +36,11 @@ def jit_fast(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """Paste a small function into the compiled functions that call it."""
     return numba.njit(inline="always", error_model="numpy")(function)
+
+
+def intrinsic(function: Callable[..., Any]) -> Any:
+    """numba's `intrinsic`, which callers use without the typing context in its signature."""
+    return numba.extending.intrinsic(function)
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:

@@ -11,3 +11,6 @@ Points: TypeAlias = Any
 
 # A scipy.sparse.csr_array.
 Sparse: TypeAlias = Any
+
+# A square matrix of edge weights, dense or a csr_array.
+Weights: TypeAlias = Any

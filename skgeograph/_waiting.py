@@ -10,6 +10,7 @@ def announce(seconds: float, what: str, faster: str) -> None:
     """Warn, with the estimate and the faster choice, if `what` will take long."""
     if seconds > LONG_WAIT:
         warnings.warn(
-            f"{what} takes quadratic time: about {seconds / 60:,.0f} minutes on two cores. {faster}",
+            f"{what} takes quadratic time: about {seconds / 60:,.0f} minutes on two cores. "
+            f"{faster}",
             stacklevel=3,
         )

@@ -18,6 +18,7 @@ from .._threads import resolve_threads
 from .._typing import Points
 from .._waiting import announce
 from ..kernels import Kernel
+from .geometry.spread import columns_worth_keeping
 from .multiply.base import Problem, Product
 from .multiply.dense import DenseProduct
 from .multiply.direct import DirectProduct
@@ -166,19 +167,11 @@ def pose(
         convert = (lambda Z: sp.csr_array(Z).toarray()) if X.shape[1] <= 4 else sp.csr_array
         sides = [convert(Z) for Z in sides]
     if kernel.facts.argument == "distance" and not sp.issparse(sides[0]):
-        varies = np.any([varying_columns(Z, sides[0][0]) for Z in sides], axis=0)
-        if varies.any() and not varies.all():
+        varies = columns_worth_keeping(sides)
+        if varies is not None:
             sides = [np.ascontiguousarray(Z[:, varies]) for Z in sides]
     tol = check_number("tol", tol, 0, 1)
     return Problem(kernel, sides[0], sides[-1], tol, resolve_threads(n_jobs), hollow)
-
-
-def varying_columns(X: Points, reference: Points) -> Any:
-    """Which columns of a dense X differ anywhere from the row `reference`."""
-    varies = (X[:256] != reference).any(axis=0)
-    if not varies.all():
-        varies[~varies] = (X[:, ~varies] != reference[~varies]).any(axis=0)
-    return varies
 
 
 def choose_product(problem: Problem, method: str, workload: Workload) -> tuple[str, float]:

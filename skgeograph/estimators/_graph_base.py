@@ -18,7 +18,8 @@ from .._typing import Array, Points
 from ..engine.average import kernel_average, local_average, weighted_average
 from ..engine.geometry.cells import RowIndex, equal_rows, near_copies
 from ..engine.geometry.neighbors import NeighborIndex
-from ..engine.plan import Plan, varying_columns
+from ..engine.geometry.spread import columns_worth_keeping
+from ..engine.plan import Plan
 from ..engine.solve.graphs import Graph
 from ..kernels import Kernel, LocallyScaled
 from ..kernels._arguments import unit_rows
@@ -46,6 +47,9 @@ class GraphEstimator(KernelEstimator):
     metric: str
     kernel_: Kernel | LocallyScaled | str
     plan_: Plan
+    # The nodes' points (None if precomputed), and their scales under a locally scaled kernel.
+    _points: Points
+    _scales: Any
 
     def _read(self, X: Any, sample_weight: Any, run: Run, min_rows: int = 1) -> Nodes:
         """Check the input, keep the rows, settle `kernel_` as far as it can be, and merge."""
@@ -81,10 +85,9 @@ class GraphEstimator(KernelEstimator):
         # Neighbours ignore constant columns. A named kernel needs them for later rows.
         from_data = not isinstance(self.kernel_, Kernel)
         if from_data and self.kernel_ != "rbf" and not sp.issparse(points):
-            varies = varying_columns(points, points[0])
-            # Beside many other columns, constant ones are not worth a copy of the rest.
-            if 0 < varies.sum() < len(varies) and (varies.sum() <= 16 or varies.mean() < 0.5):
-                self._columns, points = varies, np.ascontiguousarray(points[:, varies])
+            self._columns = columns_worth_keeping([points])
+            if self._columns is not None:
+                points = np.ascontiguousarray(points[:, self._columns])
         # Scales chosen from the data would shrink to the jitter among near-copies.
         return merge_rows(points, self._row_weights, near_copies if from_data else equal_rows)
 

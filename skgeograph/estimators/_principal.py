@@ -23,14 +23,11 @@ from ..engine.plan import (
 )
 from ..engine.solve.components import Components
 from ..engine.solve.expansion import Products
-from ..engine.solve.principal import CELL_DIMENSIONS
 from ..kernels import Gaussian, Kernel
 from ._kernel_choice import named_kernel, own_kernel
 
 KERNEL_NAMES = ("rbf", "poly", "cosine", "linear", "precomputed", "auto")
 
-# Rows that show whether most columns vary.
-_GLANCE = 256
 _REASONS = {
     "dense": "The kernel matrix is small beside the components, so it is stored and decomposed.",
     "features": "The kernel is an inner product of the rows, so this is ordinary PCA of them.",
@@ -61,15 +58,6 @@ class AutoPlanner:
 
 
 def _posed(problem: Problem) -> Problem:
-    X = problem.sources
-    # Dropping constant columns takes a copy, which pays only if it leaves far fewer.
-    if (
-        isinstance(X, np.ndarray)
-        and not problem.sparse
-        and (X[:_GLANCE] != X[0]).any(axis=0).mean() > 0.5
-        and X.shape[1] > 2 * CELL_DIMENSIONS
-    ):
-        return problem
     sources = None if problem.symmetric else problem.sources
     return pose(problem.targets, problem.kernel, sources, problem.tol, problem.n_threads)
 

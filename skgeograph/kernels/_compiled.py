@@ -14,9 +14,8 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from .._jit import c_function
+from .._jit import c_function, intrinsic
 from .._typing import Array
 from ._base import Kernel
 

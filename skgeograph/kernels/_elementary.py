@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic, overload
+from numba.extending import overload
 from numpy.polynomial import Chebyshev, Polynomial
 
+from .._jit import intrinsic
+
 _INTEGER_OF = {types.float32: types.int32, types.float64: types.int64}
-_OPTIONS = {"forceinline": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: Any = {"forceinline": True, "error_model": "numpy", "fastmath": {"contract"}}
 # ln 2 in two parts. The first has so few bits that its product with an exponent is exact.
 _LN2_HIGH = 355 / 512
 _LN2_LOW = -2.1219444005469058e-4

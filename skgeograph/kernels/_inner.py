@@ -31,7 +31,7 @@ class Polynomial(Kernel):
 
     @property
     def facts(self) -> Facts:
-        whole = isinstance(self.degree, float) and self.degree.is_integer()
+        whole = isinstance(self.degree, float) and self.degree % 1 == 0
         degree = check_count("degree", int(self.degree) if whole else self.degree)
         gamma, coef0 = check_number("gamma", self.gamma, 0), check_number("coef0", self.coef0)
         try:

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from ..._memory import require_memory
 from ..._threads import run_all, slices
 from ..._typing import Array, Points
+from ..._waiting import announce
 from ._cell_search import CellSearch, search_cells
 from ._product_search import ProductSearch
 from ._ranking import Neighbors
@@ -112,6 +113,10 @@ def _search_own_rows(X: Points, k: int, n_threads: int, rng: np.random.Generator
     if not k:
         return z, indices
     search = _own_search(X, k, n_threads, rng)
+    if isinstance(search, ProductSearch):
+        seconds = n / 2 * _query_seconds((n, search.dense.shape[1]), k)["products"]
+        what = f"Finding the neighbours of {n:,} rows in {X.shape[1]:,} dimensions"
+        announce(seconds, what, "Reduce X to a few dozen features first, with PCA or TruncatedSVD.")
 
     def answer(part: slice) -> None:
         rows = search.order[part]

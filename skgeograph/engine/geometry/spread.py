@@ -13,6 +13,8 @@ _STRAY = 50
 # Each round uncovers strays that farther ones had hidden.
 _ROUNDS = 4
 _BLOCK_ENTRIES = 2**16
+# Rows that show whether most columns vary, and a number of columns that fast methods may serve.
+_GLANCE, _FEW_COLUMNS = 256, 16
 
 
 def total_variance(X: Points, masses: Array) -> float:
@@ -43,3 +45,17 @@ def _distances_from_mean(X: Points, shares: Array) -> Array:
     anchor = X[shares.argmax()]
     mean = sum(shares[part] @ (X[part] - anchor) for part in parts)
     return np.concatenate([squared_norms(X[part] - anchor - mean) for part in parts])
+
+
+def columns_worth_keeping(sides: list[Array]) -> Array | None:
+    """The mask of columns that vary in some dense points, or None if a copy would not pay.
+
+    Distances ignore the others. Dropping them matters where few, or far fewer, are left.
+    """
+    reference = sides[0][0]
+    varies = np.any([(X[:_GLANCE] != reference).any(axis=0) for X in sides], axis=0)
+    if varies.all() or varies.sum() > max(_FEW_COLUMNS, len(varies) / 2):
+        return None
+    for X in sides:
+        varies[~varies] = (X[:, ~varies] != reference[~varies]).any(axis=0)
+    return varies if 0 < varies.sum() < len(varies) else None

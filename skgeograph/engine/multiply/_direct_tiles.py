@@ -1,6 +1,8 @@
-"""The two ways in which the direct product computes a block of the matrix."""
+"""The ways in which the direct product computes a block of the matrix."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,12 @@ from ..._typing import Array
 from ...kernels._arguments import (
     CANCELLATION,
     FEW_FEATURES,
-    inner_products,
-    squared_distances,
+    paired,
     squared_norms,
 )
 from ...kernels._compiled import Profile
+from ..geometry._neighbor_loops import subtract_sparse_products
+from ..geometry._product_search import DENSE_COLUMN_SHARE
 from . import _direct_loops as loops
 from .base import Problem
 
@@ -67,8 +70,7 @@ class DifferenceTiles(Tiles):
     def _by_axis(self, X: Array) -> Array:
         n, d = X.shape
         padded = np.zeros((d + -d % loops.AXES_AT_ONCE, n), self.dtype)
-        with np.errstate(over="ignore"):  # float32 is then measured, and not used.
-            padded[:d] = X.T
+        padded[:d] = X.T
         return padded
 
     def _run(self, rows: slice, columns: slice, *operands: Any) -> None:
@@ -86,20 +88,16 @@ class ProductTiles(Tiles):
 
     def __init__(self, problem: Problem, dtype: Any) -> None:
         super().__init__(problem, dtype)
-        self.sparse = problem.sparse
         self.distance = problem.kernel.facts.argument == "distance"
         self.left, self.right = problem.targets, problem.sources
-        points = [np.empty((0, 0))] * 2
-        floors = np.empty(0)
-        if self.distance and not self.sparse:
+        points, floors = [np.empty((0, 0))] * 2, np.empty(0)
+        if self.distance:
             points = [problem.targets.view(), problem.sources.view()]
             centre = problem.sources.mean(axis=0)
             self.left, norms = self._lifted(problem.targets, centre, 1.0, -2)
             self.right, _ = self._lifted(problem.sources, centre, -2.0, -1)
             # float32 is used only where the kernel does not feel the cancellation.
             floors = norms * (2 * CANCELLATION if self.dtype == np.float64 else 0.0)
-        elif not self.sparse:
-            self.left, self.right = (X.astype(dtype, copy=False) for X in (self.left, self.right))
         for X in points:
             X.flags.writeable = False  # One compiled signature serves read-only input too.
         self.repair = (*points, floors.astype(dtype))
@@ -113,27 +111,65 @@ class ProductTiles(Tiles):
         return lifted, norms
 
     def _run(self, rows: slice, columns: slice, *operands: Any) -> None:
-        n_rows, n_columns = rows.stop - rows.start, columns.stop - columns.start
-        # Slicing a sparse matrix is slow, so its blocks are not cut into tiles.
-        height, width = (n_rows, n_columns) if self.sparse else _TILE
-        buffer = np.empty((height + loops.ROWS) * width, self.dtype)
+        height, width = _TILE
+        buffer, corner = (
+            np.empty((height + loops.ROWS) * width, self.dtype),
+            (rows.start, columns.start),
+        )
         for first in range(columns.start, columns.stop, width):
             across = first, min(first + width, columns.stop)
             stop = min(rows.stop, across[1]) if self.symmetric else rows.stop
+            fill = self._filler(slice(*across))
             for top in range(rows.start, stop, height):
                 down = top, min(top + height, stop)
-                self._fill(buffer, self.left[slice(*down)], self.right[slice(*across)])
-                corner = rows.start, columns.start
+                tile = buffer[: (down[1] - top) * (across[1] - first)].reshape(down[1] - top, -1)
+                fill(tile, slice(*down))
                 loops.argument_tile(
                     buffer, down, across, corner, self.repair, *operands, self.symmetric
                 )
 
-    def _fill(self, buffer: Array, X: Any, Y: Any) -> None:
-        tile = buffer[: X.shape[0] * Y.shape[0]].reshape(X.shape[0], -1)
-        if self.sparse:
-            tile[:] = squared_distances(X, Y) if self.distance else inner_products(X, Y)
-        else:
-            np.matmul(X, Y.T, out=tile)
+    def _filler(self, columns: slice) -> Callable[[Array, slice], Any]:
+        """The function that writes the arguments of some rows, in these columns, to a tile."""
+        return lambda tile, rows: np.matmul(self.left[rows], self.right[columns].T, out=tile)
 
     def arguments(self, rows: Array) -> Array:
         return self.left[rows] @ self.right.T
+
+
+class SparseTiles(ProductTiles):
+    """The few full columns as in `ProductTiles`, and the others by a sparse product."""
+
+    def __init__(self, problem: Problem, dtype: Any) -> None:
+        self.points = X, Y = problem.targets, problem.sources
+        fills = [np.bincount(Z.indices, minlength=Z.shape[1]) / Z.shape[0] for Z in (X, Y)]
+        full = np.minimum(*fills) > DENSE_COLUMN_SHARE
+        targets = X[:, full].toarray()
+        sources = targets if problem.symmetric else Y[:, full].toarray()
+        super().__init__(replace(problem, targets=targets, sources=sources), dtype)
+        self.repair = (*self.repair[:2], self.repair[2][:0])
+        X, Y = X[:, ~full], Y[:, ~full]
+        if self.distance:
+            self.left[:, -2] += squared_norms(X)
+            self.right[:, -1] += squared_norms(Y)
+        # The compiled loop subtracts its product.
+        self.rest = X * (2.0 if self.distance else -1.0)
+        used = np.flatnonzero(np.bincount(Y.indices, minlength=Y.shape[1]))
+        self.rest, Y = self.rest[:, used], Y[:, used]
+        self.rest_sources = Y
+
+    def _filler(self, columns: slice) -> Callable[[Array, slice], Any]:
+        dense_part, (X, Y) = super()._filler(columns), self.points
+        left, right = self.rest, self.rest_sources[columns].T.tocsr()
+
+        def fill(tile: Array, rows: slice) -> None:
+            dense_part(tile, rows)
+            starts = left.indptr[rows.start : rows.stop + 1]
+            subtract_sparse_products(
+                starts, left.indices, left.data, right.indptr, right.indices, right.data, tile
+            )
+            if self.distance:
+                low = np.flatnonzero(tile < 2 * CANCELLATION * self.left[rows, -2:-1])
+                i, j = np.divmod(low, tile.shape[1])
+                tile[i, j] = paired(X, i + rows.start, Y, j + columns.start, distance=True)
+
+        return fill

@@ -7,14 +7,13 @@ skipped, and float32 is used where its measured error leaves room under `tol`.
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from ..._threads import ordered_map, slices
 from ..._typing import Array, Points
 from ...kernels._arguments import squared_norms, unit_rows
 from . import _direct_loops as loops
-from ._direct_tiles import DifferenceTiles, ProductTiles, Tiles, by_differences
+from ._direct_tiles import DifferenceTiles, ProductTiles, SparseTiles, Tiles, by_differences
 from .base import Cost, Problem, Product
 
 # Side of the largest block that one task computes.
@@ -44,15 +43,15 @@ class DirectProduct(Product):
             self._sources if problem.symmetric else _Side(problem.targets, problem, local)
         )
         arranged = replace(problem, targets=self._targets.points, sources=self._sources.points)
-        layout = DifferenceTiles if differences else ProductTiles
-        self._tiles: Tiles
-        if not (
-            worth_tuning
-            and _may_use_float32(arranged)
-            and _keeps_tol(tiles := layout(arranged, np.float32), arranged)
-        ):
-            tiles = layout(arranged, np.float64)
-        self._tiles = tiles
+        layout = DifferenceTiles if differences else SparseTiles if problem.sparse else ProductTiles
+        with np.errstate(all="ignore"):  # If float32 overflows, it fails its trial.
+            trial = (
+                layout(arranged, np.float32)
+                if worth_tuning and _may_use_float32(arranged)
+                else None
+            )
+            passed = trial is not None and _keeps_tol(trial, arranged)
+        self._tiles = trial if trial and passed else layout(arranged, np.float64)
         self._blocks = _blocks(arranged, local)
         keep_diagonal = problem.symmetric and not problem.hollow
         self._diagonal = problem.kernel.diagonal(problem.sources) if keep_diagonal else None
@@ -67,8 +66,9 @@ class DirectProduct(Product):
         pairs = m * n / (2 if problem.symmetric else 1)
         formula = 0.25e-9 if problem.kernel._formula() else 5e-9
         if problem.sparse:
-            filled = sp.csr_array(problem.sources).nnz / n
-            argument = 4e-9 + 0.05e-9 * filled
+            # A column costs the square of its fill, until a dense product is cheaper.
+            fills = np.bincount(problem.sources.indices) / n
+            argument = 3e-9 + float(np.minimum(1e-9 * fills**2, 0.024e-9).sum())
         else:
             argument = d * (0.04e-9 if by_differences(problem) else 0.024e-9)
         speed = 2 if m * n >= _PAIRS_WORTH_TUNING and _may_use_float32(problem) else 1
@@ -136,8 +136,7 @@ def _keeps_tol(tiles: Tiles, problem: Problem) -> bool:
     extremes = [np.argpartition(key, min(_TRIAL_ROWS, len(X) - 1)) for key in (ties, -remoteness)]
     rows = np.unique(np.concatenate([spread, *(order[:_TRIAL_ROWS] for order in extremes)]))
     exact = kernel.block(X[rows], Y)
-    with np.errstate(all="ignore"):
-        error = np.abs(tiles.profile(np.maximum(tiles.arguments(rows), 0)) - exact)
+    error = np.abs(tiles.profile(np.maximum(tiles.arguments(rows), 0)) - exact)
     if problem.symmetric:
         exact[np.arange(len(rows)), rows] = error[np.arange(len(rows)), rows] = 0
     if not _FLOAT32_RANGE[0] < np.abs(exact).max() < _FLOAT32_RANGE[1]:

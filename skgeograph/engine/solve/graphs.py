@@ -8,7 +8,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..._typing import Array, Sparse
+from ..._typing import Array, Weights
 from ..sparse_graph import Factor
 from .pcg import Operator
 
@@ -81,9 +81,7 @@ class Graph(ABC):
 class StoredGraph(Graph):
     """A graph whose symmetric, hollow matrix of weights is in memory, dense or sparse."""
 
-    def __init__(
-        self, W: Array | Sparse, masses: Array | None = None, loops: Array | None = None
-    ) -> None:
+    def __init__(self, W: Weights, masses: Array | None = None, loops: Array | None = None) -> None:
         self.W = W
         self.masses = np.ones(W.shape[0]) if masses is None else masses
         self.loops = np.zeros(W.shape[0]) if loops is None else loops
@@ -125,7 +123,7 @@ class StoredGraph(Graph):
         return on_free_rows
 
 
-def factorize(W: Array | Sparse, ground: Array | None) -> Operator:
+def factorize(W: Weights, ground: Array | None) -> Operator:
     """The inverse of L + diag(ground): exact for a dense W with ground, else approximate."""
     if ground is None or sp.issparse(W):
         return Factor(W, ground).solve

@@ -5,7 +5,7 @@ found on the graph's stored outline and left out; the eigenvectors of the rest a
 the true graph.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,7 +26,8 @@ _STRAY_ROUNDS = 6
 _SOUGHT, _MOST_SOUGHT = 32, 256
 
 
-class Partition(NamedTuple):
+@dataclass(frozen=True)
+class Partition:
     """Clusters of a graph's nodes. Strays have the label -1, and no row in `vectors`.
 
     There are more labels than `count` if the graph has more components. `values` holds at

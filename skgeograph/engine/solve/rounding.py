@@ -72,13 +72,14 @@ def _fit_kmeans(points: Array, masses: Array, **options: object) -> KMeans:
 
 def between_clusters(graph: Graph, labels: Array, count: int) -> tuple[Array, Array]:
     """The weight between every two clusters (zero on the diagonal), and their volumes."""
-    n = len(labels)
-    members = sp.csr_array((np.ones(n), labels, np.arange(n + 1)), shape=(n, count))
     stored = graph.outline[0]
-    ties = members.T @ (
-        stored.W @ members if stored is graph else graph.adjacency(members.toarray())
-    )
-    ties = ties.toarray() if sp.issparse(ties) else ties
+    if stored is graph and sp.issparse(stored.W):
+        W = stored.W
+        pairs = np.repeat(labels, np.diff(W.indptr)) * count + labels[W.indices]
+        ties = np.bincount(pairs, W.data, count**2).reshape(count, count)
+    else:
+        members = np.eye(count)[labels]
+        ties = members.T @ graph.adjacency(members)
     np.fill_diagonal(ties, 0)
     return ties, np.bincount(labels, graph.volumes, count)
 

@@ -60,7 +60,7 @@ def _sample(kernel: Kernel, z_low: Array, z_high: Array) -> Array:
 
 
 def _summarize(values: Array) -> Survey:
-    finite = np.isfinite(values).all(axis=1)
+    finite = np.asarray(np.isfinite(values).all(axis=1))
     tail = dct(np.where(finite[:, None], values, 0.0), type=1)
     tail[:, : SAMPLES // 2] = 0
     low, high = values.min(axis=1), values.max(axis=1)

@@ -194,7 +194,8 @@ class FarField:
             direction = np.concatenate([direction, direction + 1])
             halved[translation[a == b]] = True
         layout = self._store(interactions, halved)
-        work = np.bincount(pairs[:, 0], translation_work(*layout[:, :2].T)[direction] / 2)
+        costs = np.asarray(translation_work(*layout[:, :2].T))
+        work = np.bincount(pairs[:, 0], costs[direction] / 2)
         key = (work.cumsum() // TASK_WORK).astype(np.int64)[pairs[:, 0]] * len(layout) + direction
         order = np.argsort(key, kind="stable")
         self.pairs, key = pairs[order], key[order]

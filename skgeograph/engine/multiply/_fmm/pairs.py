@@ -157,7 +157,7 @@ class Traversal:
         error, cost = np.zeros(n_offsets), np.full(n_offsets, np.inf)
         # Small translations spend their time in Python, where threads only take turns.
         n_threads = self.n_threads if offsets.shape[1] == 3 else 1
-        for translation, k in zip(ordered_map(build, wanted, n_threads), wanted):
+        for translation, k in zip(ordered_map(build, wanted.tolist(), n_threads), wanted):
             error[k] = np.inf if translation is None else translation.error
             if translation is not None:
                 number[k] = len(self.translations)

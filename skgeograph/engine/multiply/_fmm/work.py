@@ -47,7 +47,7 @@ def typical_translation_work(d: int, tol: float) -> float:
         return 1000.0
     if d == 2:
         return 300 + float(translation_work((2 + digits) ** 2, 3 * digits))
-    return np.asarray(translation_work(0.35 * (2.5 + digits) ** 3, 0.55 * (2 + digits) ** 2))
+    return float(translation_work(0.35 * (2.5 + digits) ** 3, 0.55 * (2 + digits) ** 2))
 
 
 def expected_translation_work(orders: Array) -> Array:
