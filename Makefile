@@ -29,7 +29,7 @@ lint: $(VENV)/installed-lint
 	$(BIN)/mypy skgeograph
 
 docs: $(VENV)/installed-docs
-	$(BIN)/python -m sphinx --fail-on-warning --quiet docs docs/_build/html
+	$(BIN)/python -m sphinx --fresh-env --fail-on-warning --quiet docs docs/_build/html
 	@echo "The manual starts at docs/_build/html/index.html"
 
 benchmark: $(VENV)/installed-benchmark

@@ -1,5 +1,7 @@
 """Sphinx settings. The build needs no network."""
 
+import re
+
 import skgeograph
 
 project = "skgeograph"
@@ -35,3 +37,15 @@ html_theme_options = {
     "body_max_width": "none",
 }
 html_show_copyright = False
+
+
+def escape_fitted_names(app, what, name, obj, options, lines):
+    """In a shape such as ``(n_features_in_,)``, reST would take the name for a link."""
+    lines[:] = [
+        re.sub(r"(?<=\w)_(?=[,)])", r"\\_", line) if " of shape (" in line else line
+        for line in lines
+    ]
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", escape_fitted_names)

@@ -48,8 +48,8 @@ def scatter(
     # Objects such as None beside names cannot be sorted as they are.
     names = values.astype(str) if values.dtype == object else values
     classes, codes = np.unique(names, return_inverse=True)
-    scale = {"cmap": _palette(len(classes)), "vmin": -0.5, "vmax": len(classes) - 0.5}
-    markers = ax.scatter(x, y, c=codes, **scale | style)
+    style = {"cmap": _palette(len(classes)), "vmin": -0.5, "vmax": len(classes) - 0.5, **style}
+    markers = ax.scatter(x, y, c=codes, **style)
     if len(classes) <= _LEGEND_ENTRIES:
         colors = markers.to_rgba(np.arange(len(classes)))
         dots = [Line2D([], [], marker="o", linestyle="", color=color) for color in colors]

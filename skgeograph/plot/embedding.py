@@ -110,7 +110,7 @@ class EmbeddingDisplay:
         rows, values = sample.inputs(estimator), None if y is None else sample.of(y, "y")
         if isinstance(model, SparsifiedSpectralClustering):
             # `embedding_` would be built for every training row, and knows no new ones.
-            nodes = model._answer(rows, lambda known: model._row_nodes[known], model._nearest_node)
+            nodes = model._nodes_of(rows)
             embedding = model._node_vectors[nodes]
             values = model._node_labels[nodes] if values is None else values
         else:

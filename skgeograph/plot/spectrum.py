@@ -111,7 +111,8 @@ class SpectrumDisplay:
         """
         self.ax_ = ax = axes_or_new(ax)
         self.figure_ = ax.figure
-        style = {"marker": "o", "markersize": 4, "linewidth": 1} | normalize_kwargs(kwargs, Line2D)
+        style: dict[str, Any] = {"marker": "o", "markersize": 4, "linewidth": 1}
+        style |= normalize_kwargs(kwargs, Line2D)
         (self.line_,) = ax.plot(np.arange(1, len(self.eigenvalues) + 1), self.eigenvalues, **style)
         self.cut_ = None
         if self.n_clusters is not None:

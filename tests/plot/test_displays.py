@@ -51,6 +51,13 @@ def test_a_clustering_is_drawn_without_its_constant_eigenvector(clustering):
     np.testing.assert_array_equal(display.scatter_.get_array(), clustering.labels_)
 
 
+def test_a_fit_on_a_dask_array_can_be_drawn():
+    chunked = da.from_array(X, chunks=(100, 2))
+    model = SparsifiedSpectralClustering(3, random_state=0).fit(chunked)
+    for kind in (EmbeddingDisplay, GraphDisplay):
+        np.testing.assert_array_equal(kind.from_estimator(model, chunked).values, model.labels_)
+
+
 def test_a_single_coordinate_is_drawn_against_the_order_of_the_points():
     np.testing.assert_array_equal(drawn(EmbeddingDisplay([5.0, 3.0]).plot()), [[0, 5], [1, 3]])
 
