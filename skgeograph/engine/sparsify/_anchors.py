@@ -61,10 +61,11 @@ def appeal(cloud: Cloud, rng: np.random.Generator) -> Array:
         return masses
     landmarks = cloud.X[rng.choice(cloud.n_points, _LANDMARKS, p=masses / masses.sum())]
 
-    def typical_values(rows: slice) -> Array:
-        block = cloud.kernel.block(cloud.X[rows], landmarks)
-        return np.median(np.nan_to_num(np.abs(block), posinf=0), axis=1)
+    def summaries(rows: slice) -> Array:
+        block = np.nan_to_num(np.abs(cloud.kernel.block(cloud.X[rows], landmarks)), posinf=0)
+        return np.array([np.median(block, axis=1), block.mean(axis=1)])
 
+    # A median over a mean: only a point that is heavy to most others gains.
     parts = slices(cloud.n_points, _TASK_ROWS)
-    values = np.concatenate(run_all(typical_values, parts, cloud.n_threads))
-    return masses * (1 + values / (np.median(values) or values.mean() or 1.0))
+    medians, means = np.hstack(run_all(summaries, parts, cloud.n_threads))
+    return masses * (1 + medians / (np.median(means) or means.mean() or 1.0))

@@ -92,6 +92,7 @@ CASES = {
     "projected words": ("jl", cloud_of(WORDS, kernels.Log(1.0, 1.0), MASSES)),
     "weak cuts in shells": ("neighbors", cloud_of(islands(40, 12), kernels.Gaussian(0.15))),
     "threshold in shells": ("neighbors", cloud_of(islands(6, 30), kernels.Threshold(3.0))),
+    "steep and unknown": ("neighbors", cloud_of(normal(5), kernels.Radial(lambda z: 50**-z))),
     "words in shells": ("neighbors", cloud_of(WORDS, kernels.Gaussian(1.0), MASSES)),
     "norms": ("inner_product", cloud_of(normal(6) * MASSES[:, None], kernels.AbsInnerProduct())),
     "axes": ("inner_product", cloud_of(AXES, kernels.AbsInnerProduct())),
