@@ -16,7 +16,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from .._jit import intrinsic
 
-_INTEGER_OF = {types.float32: types.int32, types.float64: types.int64}
+_INTEGER_OF: dict[Any, Any] = {types.float32: types.int32, types.float64: types.int64}
 _OPTIONS: Any = {"forceinline": True, "error_model": "numpy", "fastmath": {"contract"}}
 # ln 2 in two parts. The first has so few bits that its product with an exponent is exact.
 _LN2_HIGH = 355 / 512

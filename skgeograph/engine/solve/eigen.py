@@ -22,6 +22,7 @@ from .pcg import Operator, column_dots
 _LAPACK_NODES = 400
 _MAX_ITERATIONS = 300
 _FAINT_SWEEPS = 10
+_LEAST_GAP = 1e-5
 # The residual of eigenvectors that only guide a choice or start an iteration.
 ROUGH = 0.03
 # Bytes for each entry of the eigenvectors: three blocks, their products, and copies.
@@ -132,9 +133,12 @@ def _iterate(
         residuals -= null @ (null.T @ residuals)
         corrections = precondition(residuals)
         errors = column_dots(residuals, corrections) / (np.abs(values) + SHIFT)
-        if (errors[:count] <= tol**2).all():
+        # A wide kernel crowds all eigenvalues near one, where only the gaps tell vectors apart.
+        gaps = np.clip(2 * (values[-1] - values), _LEAST_GAP, 1)
+        unsettled = errors > (tol * np.where(values > 0.3, gaps, 1)) ** 2
+        if not unsettled[:count].any():
             break
-        fresh = _orthonormal(corrections[:, errors > tol**2], [null, basis])
+        fresh = _orthonormal(corrections[:, unsettled], [null, basis])
         if not fresh.size:
             break
         basis, images = np.hstack([basis, fresh]), np.hstack([images, operator(fresh)])

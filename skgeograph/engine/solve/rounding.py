@@ -73,6 +73,7 @@ def _fit_kmeans(points: Array, masses: Array, **options: object) -> KMeans:
 def between_clusters(graph: Graph, labels: Array, count: int) -> tuple[Array, Array]:
     """The weight between every two clusters (zero on the diagonal), and their volumes."""
     stored = graph.outline[0]
+    ties: Array
     if stored is graph and sp.issparse(stored.W):
         W = stored.W
         pairs = np.repeat(labels, np.diff(W.indptr)) * count + labels[W.indices]
