@@ -16,6 +16,8 @@ Solution = tuple[Array, Array, int]
 _SPREADING_TOL, _FADED = 1e-11, 1e-7
 # This much ground keeps Poisson's potentials finite across cuts that are almost empty.
 _POISSON_GROUND, _POISSON_TOL = 1e-8, 1e-6
+# Its potentials are trusted down to this share of their typical size.
+_POISSON_FADED = 1e-4
 
 
 def harmonic(graph: Graph, known: Known, tol: float, alpha: float) -> Solution:
@@ -59,9 +61,13 @@ def poisson(graph: Graph, known: Known, tol: float, alpha: float) -> Solution:
     sizes = np.abs(potentials).max(axis=1) * graph.volumes
     typical = np.bincount(parts, sizes) / np.bincount(parts, graph.volumes)
     logits = potentials / np.where(typical > 0, typical, 1)[parts, None]
-    reached = totals[parts, 0] > 0
-    logits[(counts[parts] == 0) & reached[:, None]] = -np.inf
-    return softmax(logits, axis=1), reached, iterations
+    alone = (counts > 0).sum(axis=1)[parts] == 1
+    # Behind a tie that is weaker than the ground, potentials fade, and their order is noise.
+    clear = known.mask | alone | (np.abs(logits).max(axis=1) > _POISSON_FADED)
+    logits[counts[parts] == 0] = -np.inf
+    clear &= totals[parts, 0] > 0
+    shares, reached, more = extend_harmonically(graph, clear, softmax(logits[clear], axis=1), tol)
+    return shares, reached, iterations + more
 
 
 OBJECTIVES = {"harmonic": harmonic, "spreading": spreading, "poisson": poisson}

@@ -126,7 +126,7 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
             self._keep(chosen, found)
             self.plan_ = chosen.plan()
             self._row_nodes = self._on_rows(nodes, np.arange(len(self._masses)), self._nearest_node)
-            self.labels_, self._lazy_embedding = self._node_labels[self._row_nodes], None
+            self.labels_, self._lazy_embedding = self._number_clusters(), None
         if is_dask(X):
             self.labels_ = self.predict(X)
             self._lazy_embedding = lazily(
@@ -201,7 +201,7 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         return max(tried, key=lambda pair: pair[1].gap)
 
     def _keep(self, chosen: Candidate, found: Partition) -> None:
-        """Join surplus components, place the strays, and number clusters by first appearance."""
+        """Join surplus components, and place the strays."""
         core, count = found.labels >= 0, found.count
         labels, vectors = found.labels[core], found.vectors
         if count == 1:
@@ -221,16 +221,25 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         sources = np.cumsum(core) - 1
         if not core.all():
             sources[~core] = self._hosts(chosen, core, labels)
-        _, firsts, labels = np.unique(labels[sources], return_index=True, return_inverse=True)
-        self._node_labels = np.argsort(np.argsort(firsts))[labels].astype(np.int32)
+        used, self._node_labels = np.unique(labels[sources], return_inverse=True)
         self._node_vectors, self._spectrum = vectors[sources], found.values
-        self.n_clusters_, self.eigenvalues_ = len(firsts), found.values[:count]
+        self.n_clusters_, self.eigenvalues_ = len(used), found.values[:count]
         if self.n_clusters_ < count:
             warnings.warn(
                 f"Only {self.n_clusters_} distinct clusters were found, not n_clusters={count}. "
                 "Lower n_clusters, or try another assign_labels.",
                 stacklevel=3,
             )
+
+    def _number_clusters(self) -> Array:
+        """Renumber the nodes' labels by first appearance among the rows, and give the rows'."""
+        labels = self._node_labels[self._row_nodes]
+        if self._row_weights is not None:
+            labels = labels[self._row_weights > 0]
+        firsts = np.full(self.n_clusters_, len(labels))
+        np.minimum.at(firsts, labels, np.arange(len(labels)))
+        self._node_labels = np.argsort(np.argsort(firsts)).astype(np.int32)[self._node_labels]
+        return self._node_labels[self._row_nodes]
 
     def _hosts(self, chosen: Candidate, core: Array, labels: Array) -> Array:
         """For each stray, the place in the core of the node whose cluster it takes."""

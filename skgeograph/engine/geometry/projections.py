@@ -15,9 +15,12 @@ _SAMPLE = 1024
 
 
 def centred(X: Points) -> Points:
-    """Dense points moved so that the middle ones lie near the origin. Sparse ones stay."""
+    """Dense points moved so that the middle ones lie near the origin.
+
+    Sparse ones only lose their empty columns, which hashed features have by the million.
+    """
     if sp.issparse(X):
-        return X
+        return X[:, np.unique(X.indices)] if X.nnz > 0 else X[:, :1]
     return X - np.median(X[:: max(1, len(X) // _SAMPLE)], axis=0)
 
 

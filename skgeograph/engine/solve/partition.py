@@ -5,7 +5,9 @@ found on the graph's stored outline and left out; the eigenvectors of the rest a
 the true graph.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -61,9 +63,9 @@ def partition(
     With `regrouping`, a stored graph is also cut into more clusters, which are joined again.
     """
     outline, cells = graph.outline
-    tiny = _stray_mass(graph.masses, count or 2)
+    tiny = partial(_stray_mass, graph.masses)
     groups = _resolved_components(outline)
-    core = _without_small_groups(outline, groups, tiny, count or 2)
+    core = _without_small_groups(outline, groups, tiny(count or 2), count or 2)
     groups = np.unique(groups[core], return_inverse=True)[1]
     n_groups, lift = int(groups.max()) + 1, slice(None) if cells is None else cells
     if n_groups > (count or _MOST_SOUGHT):
@@ -74,8 +76,12 @@ def partition(
     # Where these are the very eigenvectors that are wanted, they are found just once.
     final = outline is graph and wanted == (count or 0) + 1
     rough = tol if final else max(tol, ROUGH)
-    core, inner, values, spare = _without_strays(outline, core, wanted, count, tiny, rough, rng)
-    count = count or _count_clusters(values, len(spare), n_groups)
+
+    def count_for(values: Array, n_nodes: int) -> int:
+        return count or _count_clusters(values, n_nodes, n_groups)
+
+    core, inner, values, spare = _without_strays(outline, core, wanted, count_for, tiny, rough, rng)
+    count = count_for(values, len(spare))
     if outline is not graph:
         inner = graph if core.all() else graph.subgraph(core[lift])
     vectors = spare[:, :count]
@@ -124,8 +130,8 @@ def _without_strays(
     graph: StoredGraph,
     core: Array,
     wanted: int,
-    count: int | None,
-    tiny: float,
+    count_for: Callable[[Array, int], int],
+    tiny: Callable[[int], float],
     tol: float,
     rng: np.random.Generator,
 ) -> tuple[Array, Graph, Array, Array]:
@@ -136,9 +142,10 @@ def _without_strays(
         # Where there are strays there are more, so each round looks further up the spectrum.
         extra = 2 ** (attempt + 1) if attempt else 0
         values, vectors = smallest_eigenpairs(inner, min(wanted + extra, size), tol, rng)
-        strays = _strays(inner, vectors[:, :count], tiny, rng)
+        count = count_for(values[:wanted], size)
+        strays = _strays(inner, vectors[:, :count], tiny(count), rng)
         if strays.any() and attempt:
-            strays |= _strays(inner, vectors, tiny, rng)
+            strays |= _strays(inner, vectors, tiny(count), rng)
         if not strays.any() or attempt == _STRAY_ROUNDS - 1 or size - strays.sum() < wanted:
             break
         core = _scatter(~strays, core, False)

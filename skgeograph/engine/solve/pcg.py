@@ -46,7 +46,14 @@ def conjugate_gradients(
     Z = precondition(R)
     P, rz = Z, column_dots(R, Z)
     energy, longest = np.zeros(len(rz)), np.ones(len(rz))
-    active, iterations = rz > 0, 0
+
+    def unsettled(active: Array) -> Array:
+        large = _SAFETY * longest * rz > tol**2 * reference(energy)
+        if entry_tol < np.inf and not large[active].all():
+            large |= np.abs(Z).max() > entry_tol
+        return active & large & (rz > 0)
+
+    active, iterations = unsettled(rz > 0), 0
     while active.any() and iterations < MAX_ITERATIONS:
         iterations += 1
         AP = operator(P)
@@ -60,10 +67,7 @@ def conjugate_gradients(
         longest = np.maximum(longest, step)
         Z = precondition(R)
         previous, rz = rz, column_dots(R, Z)
-        unsettled = _SAFETY * longest * rz > tol**2 * reference(energy)
-        if entry_tol < np.inf and not unsettled[active].all():
-            unsettled |= np.abs(Z).max() > entry_tol
-        active &= unsettled & (rz > 0)
+        active = unsettled(active)
         P = Z + P * np.divide(rz, previous, out=np.zeros_like(rz), where=active)
     # The recurrence drifts from the true residual, so the promise is checked on a fresh one.
     R = B - operator(X)
