@@ -3,7 +3,6 @@
 import math
 import multiprocessing
 import resource
-import sys
 import time
 import traceback
 from importlib.util import find_spec
@@ -93,12 +92,17 @@ def isolated_peer(needs, function, *arguments):
         return None
 
 
+def peak_gigabytes():
+    """The largest resident size that this process has had."""
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's getrusage would count the parent's peak too.
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
+
+
 def _serve(sender, function, arguments):
     try:
-        value = function(*arguments)
-        unit = 1 if sys.platform == "darwin" else 1024
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-        sender.send(Outcome(value, peak / 2**30))
+        sender.send(Outcome(function(*arguments), peak_gigabytes()))
     except Exception:
         sender.send(traceback.format_exc())
 
