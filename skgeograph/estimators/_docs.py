@@ -51,7 +51,7 @@ def with_shared_docs(cls: Class) -> Class:
     for owner in (cls, *filter(callable, vars(cls).values())):
         # scikit-learn wraps `transform`, and keeps the original as `__wrapped__`.
         for documented in {owner, getattr(owner, "__wrapped__", owner)}:
-            if "%(" in (documented.__doc__ or ""):
+            if documented.__doc__ and "%(" in documented.__doc__:
                 documented.__doc__ = "\n".join(map(_expanded, documented.__doc__.split("\n")))
     return cls
 

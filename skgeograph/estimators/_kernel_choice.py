@@ -18,8 +18,11 @@ NAMES = ("auto", "rbf", "nearest_neighbors", "poly", "cosine", "linear", "precom
 
 # Data of up to this intrinsic dimension have valleys of low density that neighbours can see.
 _FEW_DIMENSIONS = 3.5
-# In few dimensions a fine scale follows thin shapes, and a wide one bridges noise.
-_FINE, _WIDE = (16, 5, 6.0, 4.0), (36, 15, 6.0, 4.0)
+# In few dimensions a fine scale follows thin shapes and small clusters.
+_FINE = (16, 5, 6.0, 4.0)
+# Clustering tries two unlike graphs: a wide one that bridges noise and barely heeds density, and
+# a fine one that cuts along its valleys.
+_WIDE, _VALLEYS = (36, 15, 6.0, 1.0), (16, 5, 6.0, 5.0)
 # In many dimensions all but the very nearest neighbours are about equally far.
 _MANY = (10, 5, 6.0, 2.0)
 # Coordinates and real values should vary evenly, and not jump wherever points are sparse.
@@ -91,7 +94,7 @@ def local_kernels(z: Array, few_dimensions: bool, aim: Aim) -> list[LocallyScale
     if aim == "smooth":
         choices = [_SMOOTH]
     elif few_dimensions:
-        choices = [_WIDE, _FINE] if aim == "clusters" else [_FINE]
+        choices = [_WIDE, _VALLEYS] if aim == "clusters" else [_FINE]
     else:
         choices = [_MANY]
     # On a handful of points, so many neighbours would tie everything to everything.

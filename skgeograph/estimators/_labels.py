@@ -52,7 +52,7 @@ def label_strata(y: Array) -> Array:
 
 def target_strata(y: Array) -> Array:
     """Whether each row has no target."""
-    return _as_array(y)[1].reshape(len(y), -1 if len(y) else 1).all(axis=1)
+    return np.asarray(_as_array(y)[1].reshape(len(y), -1 if len(y) else 1).all(axis=1))
 
 
 def _require_rows(y: Array, n: int) -> None:

@@ -10,7 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 from .._checks import check_count, check_option
 from .._typing import Array, Points, Sparse
 from ..engine.geometry.linkage import join_groups
+from ..engine.geometry.neighbors import NeighborIndex
 from ..engine.solve import rounding
+from ..engine.solve.graphs import Graph
 from ..engine.solve.partition import Partition, partition
 from ..kernels import Kernel, LocallyScaled
 from ._base import Run
@@ -74,6 +76,8 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
     >>> adjusted_rand_score(y, labels)
     1.0
     """
+
+    _node_labels: Array
 
     def __init__(
         self,
@@ -180,25 +184,23 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
     def _best_partition(
         self, nodes: Nodes, count: int | None, run: Run
     ) -> tuple[Candidate, Partition]:
-        """Partition each candidate graph, and keep the one with the clearest spectral gap."""
+        """Partition each candidate graph, and keep the best."""
         method, tried = _ROUNDINGS[self.assign_labels], []
         if self.kernel_ == "auto" and self.assign_labels == "kmeans":
             method = rounding.spherical_kmeans
+        tol = RESIDUAL_PER_EPS * self._eps
         for candidate in self._candidates(nodes, run, (count or 8) + 2, "clusters"):
-            tol = RESIDUAL_PER_EPS * self._eps
+            graph, regrouping = candidate.graph, candidate.many_dimensions
             with run.stage("finding eigenvectors"):
-                found = partition(
-                    candidate.graph,
-                    count,
-                    method,
-                    tol,
-                    run.rng,
-                    regrouping=candidate.many_dimensions,
-                )
+                found = partition(graph, count, method, tol, run.rng, regrouping=regrouping)
             tried.append((candidate, found))
             if found.values[found.count - 1] == 0:
                 break  # The graph is in enough pieces already, and a finer one has only more.
-        return max(tried, key=lambda pair: pair[1].gap)
+        if count is None or len(tried) == 1:
+            return max(tried, key=lambda pair: pair[1].gap)
+        # Cuts compare only on one graph, and the widest measures them with the least noise.
+        widest = tried[0][0].graph
+        return min(tried, key=lambda pair: _blur(widest, nodes.points, pair[1], run))
 
     def _keep(self, chosen: Candidate, found: Partition) -> None:
         """Join surplus components, and place the strays."""
@@ -262,3 +264,14 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         members = np.eye(self.n_clusters_)[self._node_labels]
         best = self._average(X, members / (self._masses @ members)).argmax(axis=1)
         return members.argmax(axis=0)[best]
+
+
+def _blur(graph: Graph, points: Points, found: Partition, run: Run) -> float:
+    """`rounding.blur` of the clusters that a partition would end as."""
+    core, labels = found.labels >= 0, found.labels.copy()
+    if labels.max() >= found.count:
+        labels[core] = join_groups(points[core], labels[core], graph.masses[core], found.count)
+    if not core.all():
+        nearest = NeighborIndex(points[core], run.n_threads).query(points[~core], 1)[1][:, 0]
+        labels[~core] = labels[core][nearest]
+    return rounding.blur(graph, labels) if len(np.unique(labels)) == found.count else np.inf

@@ -161,13 +161,13 @@ def _two_means(
                 sums[side, k] += points[p, k]
             sums[side, -2] += min(z0, z1)
             sums[side, -1] += 1
-        for side in range(2):
-            if sums[side, -1] > 0:
-                scale = 1 / sums[side, -1]
-                spreads[child + side] = sums[side, -2] * scale
+        for half in range(2):
+            if sums[half, -1] > 0:
+                scale = 1 / sums[half, -1]
+                spreads[child + half] = sums[half, -2] * scale
                 if step < _MEANS_STEPS:
                     for k in range(points.shape[1]):
-                        centres[child + side, k] = sums[side, k] * scale
+                        centres[child + half, k] = sums[half, k] * scale
 
 
 @jit_fast

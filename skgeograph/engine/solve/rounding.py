@@ -18,6 +18,8 @@ Rounding = Callable[[Array, Array, np.random.Generator], Array]
 # Random starts of k-means beside the start from the QR factorisation.
 _RANDOM_STARTS = 6
 _MAX_ROTATIONS = 100
+# A cut of less than this share of one point's edges may be empty by chance.
+_CHANCE_CUT = 0.3
 
 
 def cluster_qr(vectors: Array, masses: Array, rng: np.random.Generator) -> Array:
@@ -89,6 +91,16 @@ def conductances(graph: Graph, labels: Array, count: int) -> Array:
     """The share of each cluster's volume that leaves it; 1 for an empty cluster."""
     ties, volumes = between_clusters(graph, labels, count)
     return np.divide(ties.sum(axis=1), volumes, out=np.ones(count), where=volumes > 0)
+
+
+def blur(graph: Graph, labels: Array) -> float:
+    """How poorly clusters are parted, for comparing partitions into equally many.
+
+    A plain sum of conductances is ruled by the worst cluster, and would rather halve a large one
+    than part a small one that is somewhat attached. Their fourth roots let each cluster count.
+    """
+    _, labels, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+    return float(np.mean((conductances(graph, labels, len(sizes)) + _CHANCE_CUT / sizes) ** 0.25))
 
 
 def regroup(

@@ -43,7 +43,7 @@ def distributed_components(
     tol: float,
     run: Run,
 ) -> Components:
-    """`count` components of all rows, with their scores on the `sample` that gives the landmarks."""
+    """`count` components of all rows, with scores on the `sample` that gives the landmarks."""
     if not kernel.facts.positive_definite:
         raise ValueError(
             f"On a Dask array, kernel PCA needs a positive definite kernel, and {kernel!r} is not "
