@@ -57,6 +57,11 @@ def exp(x: Any) -> Any:
     return np.exp(x)
 
 
+def halved(t: Any, rate: Any) -> Any:
+    """2 ** (rate * t) for rate * t <= 0, in fewer steps than `exp`; exactly 0 on underflow."""
+    return np.exp2(rate * t)
+
+
 def log(x: Any) -> Any:
     """The natural logarithm of a normal x >= 0."""
     return np.log(x)
@@ -93,6 +98,23 @@ def _exp(x: Any) -> Callable[[Any], Any]:
         rest = (x - whole * high) - whole * low
         value = _horner(rest, series) * _from_bits(_bits(shifted) << mantissa, x)
         return zero if x < lowest else infinity if x > highest else value
+
+    return implementation
+
+
+@overload(halved, jit_options=_OPTIONS)
+def _halved(t: Any, rate: Any) -> Callable[[Any, Any], Any]:
+    real: Any = np.float32 if t == types.float32 else np.float64
+    info, in_e = np.finfo(real), _exp_series(5 if t == types.float32 else 11)
+    series = tuple(real(c * math.log(2) ** k) for k, c in enumerate(in_e))
+    mantissa, zero = int(info.nmant), real(0)
+    rounder, lowest = real(1.5 * 2.0**mantissa + (info.maxexp - 1)), real(info.minexp)
+
+    def implementation(t: Any, rate: Any) -> Any:
+        shifted = t * rate + rounder
+        whole = shifted - rounder
+        value = _horner(t * rate - whole, series) * _from_bits(_bits(shifted) << mantissa, t)
+        return zero if whole < lowest else value
 
     return implementation
 

@@ -14,14 +14,14 @@ from numpy.polynomial.polynomial import polyval
 from .._checks import check_number
 from .._typing import Array
 from ._base import Facts, Formula, Kernel
-from ._elementary import exp, log
+from ._elementary import exp, halved, log
 from ._powers import polynomial_formula, power_formula
 
 
 def _gaussian(t: Any, count: int, params: Any) -> None:
     rate = params[0]
     for k in range(count):
-        t[k] = exp(rate * t[k])
+        t[k] = halved(t[k], rate)
 
 
 class Gaussian(Kernel):
@@ -58,7 +58,7 @@ class Gaussian(Kernel):
         return np.exp(values, out=values) if np.ndim(values) else np.exp(values)
 
     def _formula(self) -> Formula:
-        return _gaussian, (-self.gamma,)
+        return _gaussian, (-float(self.gamma) / math.log(2),)
 
 
 def _exponential(t: Any, count: int, params: Any) -> None:

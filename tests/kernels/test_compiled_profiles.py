@@ -71,7 +71,8 @@ def test_a_gaussian_is_right_down_to_underflow_and_zero_beyond(dtype):
     last = -np.log(np.finfo(dtype).tiny)
     t = np.linspace(0, 0.999 * last, 2000).astype(dtype)
     exact = np.exp(-t.astype(np.float64))
-    assert_allclose(compiled(kernels.Gaussian(), t), exact, rtol=4 * np.finfo(dtype).eps)
+    # Rounding the exponent, whatever gamma is, costs t units in the last place.
+    assert (abs(compiled(kernels.Gaussian(), t) / exact - 1) <= (4 + t) * np.finfo(dtype).eps).all()
     assert not compiled(kernels.Gaussian(), np.array([1.1 * last, 1e30, np.inf], dtype)).any()
 
 
