@@ -57,12 +57,14 @@ def beyond_memory(job, n_blocks, rows):
     truth = np.concatenate([block_with_truth(k, rows)[:, -1] for k in range(SCORED_BLOCKS)])
     with local_client() as client:
         start = time.perf_counter()
-        model = clone(job.default).fit(X, y if job is PROPAGATION else None)
+        model = clone(job.default).fit(X, y if job.name == PROPAGATION.name else None)
         fitted = time.perf_counter()
-        answers = model.transform(X) if job is KERNEL_PCA else getattr(model, job.attribute)
+        answers = (
+            model.transform(X) if job.name == KERNEL_PCA.name else getattr(model, job.attribute)
+        )
         answers.sum().compute()
         answered = time.perf_counter()
-        if job is KERNEL_PCA:
+        if job.name == KERNEL_PCA.name:
             score = 1 - model.error_
         else:
             score = job.agreement(truth, answers[: len(truth)].compute())

@@ -100,6 +100,14 @@ def measure(side, case, has_setup):
     return setup, seconds, product_error(X, case.kernel, v, result)
 
 
+def gain_of_two(case):
+    """The best time on one thread over the best on two. Taking turns evens out other load."""
+    X, v = cube(case.n, case.d)
+    sides = [partial(ours(X, case.kernel, case.method, n_jobs), v) for n_jobs in (1, 2)]
+    one, two = np.min([[fastest(side, 1, 0.2)[0] for side in sides] for _ in range(6)], axis=0)
+    return one / two
+
+
 def run(options):
     headings = "set-up s", "product s", "error", "peak GB", "over ours", "answer"
     table = Table(36, "side", *headings)
@@ -109,8 +117,7 @@ def run(options):
         side = partial(ours, method=case.method, n_jobs=None)
         (setup, seconds, error), peak = isolated(measure, side, case, True)
         table.row(title, setup, seconds, error, peak, 1.0, check(error <= TOL, title))
-        one, two = (isolated(measure, partial(side, n_jobs=k), case, False) for k in (1, 2))
         peer = isolated_peer(case.package, measure, case.peer, case, case.peer_has_setup)
         if peer is not None:
             table.row(f"  {case.package}", *peer.value, peer.gigabytes, peer.value[1] / seconds)
-        print(f"  two threads are {one.value[1] / two.value[1]:.2f} times as fast as one")
+        print(f"  two threads are {isolated(gain_of_two, case).value:.2f} times as fast as one")

@@ -7,11 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._checks import compact_csr
-from .._typing import Array, Sparse
+from .._typing import Array, Sparse, Weights
 from ..kernels import LocallyScaled
 
 # The least scale, as a share of the median: distinct points can be closer than float64 resolves.
 _LEAST_SCALE = 1e-8
+# Up to this many points, SciPy's sparse bookkeeping costs more than dense arithmetic.
+_DENSE_POINTS = 256
 
 
 def local_scales(kernel: LocallyScaled, z: Array) -> Array:
@@ -24,13 +26,20 @@ def local_scales(kernel: LocallyScaled, z: Array) -> Array:
 
 def local_weights(
     kernel: LocallyScaled, z: Array, neighbors: Array, scales: Array, masses: Array | None
-) -> Sparse:
-    """The symmetric matrix of weights, from lists of at least `n_neighbors` neighbours."""
+) -> Weights:
+    """The symmetric matrix of weights, from lists of at least `n_neighbors` neighbours.
+
+    It is sparse unless the points are very few.
+    """
     z, neighbors = z[:, : kernel.n_neighbors], neighbors[:, : kernel.n_neighbors]
     factors = kernel._densities(scales) * (1 if masses is None else masses)
     weights = kernel._closeness(z, scales[:, None], scales[neighbors]) ** -float(kernel.power)
     weights *= factors[:, None] / 2 * factors[neighbors]
     weights[weights < np.finfo(float).tiny ** 0.9] = 0
+    if len(z) <= _DENSE_POINTS:
+        W = np.zeros((len(z), len(z)))
+        np.put_along_axis(W, neighbors, weights, axis=1)
+        return W + W.T
     directed = lists_to_matrix(weights, neighbors, len(z))
     return compact_csr(directed + directed.T)
 

@@ -30,10 +30,11 @@ from .solve.woodbury import woodbury_cost
 from .sparsify import METHODS as SPARSIFIERS
 from .sparsify import Cloud, preferred_method
 
+# In the order in which they are priced: the likelier winner first.
 PRODUCTS: dict[str, type[Product]] = {
     "direct": DirectProduct,
-    "polynomial": PolynomialProduct,
     "gauss": GaussProduct,
+    "polynomial": PolynomialProduct,
     "multipole": MultipoleProduct,
     "sweep": SweepProduct,
 }

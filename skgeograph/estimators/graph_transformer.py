@@ -98,7 +98,9 @@ class KernelGraphTransformer(
             self._first_rows = np.unique(of_row, return_index=True)[1][-len(self._masses) :]
             with run.stage("sparsifying"):
                 as_built = nodes.of_row is None and isinstance(self.kernel_, LocallyScaled)
-                self.affinity_matrix_ = chosen.graph.outline[0].W if as_built else self._row_graph()
+                self.affinity_matrix_ = (
+                    compact_csr(chosen.graph.outline[0].W) if as_built else self._row_graph()
+                )
             self.plan_ = chosen.plan()
             if isinstance(self.kernel_, Kernel):
                 self.plan_ = plan(nodes.points, self.kernel_)

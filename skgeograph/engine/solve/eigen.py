@@ -18,7 +18,7 @@ from ..._typing import Array
 from .graphs import SHIFT, Graph, StoredGraph
 from .pcg import Operator, column_dots
 
-# Up to this many nodes, a full tridiagonalisation is the fastest route.
+# Up to this many nodes of a dense graph, a full tridiagonalisation is the fastest route.
 _LAPACK_NODES = 400
 _MAX_ITERATIONS = 300
 _FAINT_SWEEPS = 10
@@ -54,7 +54,8 @@ def smallest_eigenpairs(
     if n_null >= count:
         return np.zeros(count), null
     root = np.sqrt(volumes)[:, None]
-    small = len(root) <= max(_LAPACK_NODES if start is None else 0, 5 * count)
+    from_scratch = start is None and not sp.issparse(stored.W)
+    small = len(root) <= max(_LAPACK_NODES if from_scratch else 0, 5 * count)
     if isinstance(graph, StoredGraph) and small:
         values, U = _by_lapack(graph, root, root * null, count - n_null)
     else:

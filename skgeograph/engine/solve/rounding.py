@@ -57,7 +57,12 @@ def kmeans(vectors: Array, masses: Array, rng: np.random.Generator) -> Array:
 def spherical_kmeans(vectors: Array, masses: Array, rng: np.random.Generator) -> Array:
     """k-means of the rows' directions (Ng, Jordan and Weiss, 2001), blind to clusters' volumes."""
     points = unit_rows(vectors)[0]
-    start = _centres(points, masses, cluster_qr(vectors, masses, rng))
+    labels = cluster_qr(vectors, masses, rng)
+    start = _centres(points, masses, labels)
+    # Clear clusters are settled already, and a call to scikit-learn costs a small fit dearly.
+    nearest = (points @ start.T - squared_norms(start) / 2).argmax(axis=1)
+    if (nearest == labels).all() and np.bincount(labels, minlength=len(start)).all():
+        return labels
     return _fit_kmeans(points, masses, init=start).labels_
 
 
