@@ -28,7 +28,9 @@ class Factor:
 
     def __init__(self, W: Sparse, ground: Array | None = None, seed: int = 0) -> None:
         config = approx_chol.Config(seed=seed, backend=approx_chol.Backend.Approximate())
-        self._factor = approx_chol.factorize(laplacian_of(sp.csr_array(W), ground), config)
+        # The package refuses a matrix whose halves differ by more than a few roundings.
+        halves = sp.csr_array(W) / 2
+        self._factor = approx_chol.factorize(laplacian_of(halves + halves.T, ground), config)
 
     def solve(self, B: Array) -> Array:
         """The approximate solution for a vector, or for each column of a matrix."""

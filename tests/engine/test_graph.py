@@ -190,3 +190,13 @@ def test_negative_weights_can_be_multiplied_but_not_sparsified_or_solved(kernel,
 def test_refusals_name_the_cause(call, cause):
     with pytest.raises(ValueError, match=cause):
         call(KernelGraph(SMALL, STUDENT))
+
+
+def test_rounding_that_makes_weights_slightly_unsymmetric_is_harmless():
+    rng = np.random.default_rng(0)
+    line = np.outer(rng.random(250), rng.normal(size=20)) + 1e-3 * rng.normal(size=(250, 20))
+    kernel, b = kernels.Student(240.0, 2.0), rng.normal(size=(250, 1))
+    graph, W = KernelGraph(line, kernel, random_state=0), weights(line, kernel)
+    L = laplacian(W)
+    assert energy_error(graph.solve(b), pseudoinverse(L, b), L) <= 1e-6
+    assert graph.spectral_error(W + 1e-10 * np.triu(W)) <= 1e-3
