@@ -17,7 +17,7 @@ from .._threads import resolve_threads, single_threaded_blas
 from .._typing import Array, Points
 from ..engine.average import kernel_average, local_average, weighted_average
 from ..engine.geometry.cells import RowIndex, equal_rows, near_copies
-from ..engine.geometry.neighbors import NeighborIndex
+from ..engine.geometry.neighbors import TREE_DIMENSIONS, NeighborIndex
 from ..engine.geometry.spread import columns_worth_keeping
 from ..engine.plan import Plan
 from ..engine.solve.graphs import Graph
@@ -109,9 +109,14 @@ class GraphEstimator(KernelEstimator):
         self, nodes: Nodes, run: Run, eps: float | None, least: int = 0, pinned: Array | None = None
     ) -> Nodes:
         with run.stage("merging close points"):
-            cells = merge_cells(nodes, self.kernel_, eps, least, pinned)
+            cells = merge_cells(nodes, self.kernel_, eps, run.n_threads, least, pinned)
         self._in_cells |= cells is not None
         return cells or nodes
+
+    @property
+    def _interpolates(self) -> bool:
+        """Whether rows get values between those of their cells, which takes a cheap search."""
+        return self._in_cells and self._points.shape[1] <= TREE_DIMENSIONS
 
     def _candidates(self, nodes: Nodes, run: Run, columns: int, aim: Aim) -> Iterator[Candidate]:
         return candidates(nodes, self.kernel_, run, columns, aim)

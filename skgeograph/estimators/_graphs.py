@@ -13,6 +13,7 @@ from .._checks import check_weights_matrix, compact_csr
 from .._memory import require_memory
 from .._typing import Array, Points
 from ..engine.geometry.cells import centroids, leaf_cells
+from ..engine.geometry.centroids import means_cells
 from ..engine.geometry.neighbors import nearest_neighbors, search_method
 from ..engine.implicit import ImplicitGraph, dense_weights, kernel_cells
 from ..engine.local import local_scales, local_weights
@@ -25,8 +26,12 @@ from ._base import Run
 from ._input import Nodes
 from ._kernel_choice import Aim, has_few_dimensions, local_gamma, local_kernels, neighbors_needed
 
-# Points are merged into cells only beyond this many, and in at most this many features.
-_MERGED_FROM, _MERGED_FEATURES = 16_000, 8
+# Points are merged into cells only beyond this many.
+_MERGED_FROM = 16_000
+# In more features than this, the leaves of a k-d tree are no longer compact.
+_TREE_FEATURES = 8
+# Points a cell from which merging pays. In many features it costs more time and more accuracy.
+_LEAST_LEAF, _LEAST_MEANS_CELL = 2.5, 4
 # Cells of the automatic kernel in the plane. Each further feature doubles them, up to the most.
 _PLANE_CELLS, _MOST_CELLS = 6000, 100_000
 # A leaf of the tree holds on average this share of its capacity.
@@ -63,22 +68,25 @@ def merge_cells(
     nodes: Nodes,
     kernel: Kernel | LocallyScaled | str,
     eps: float | None,
+    n_threads: int,
     least: int = 0,
     pinned: Array | None = None,
 ) -> Nodes | None:
-    """Merge many points of few features into weighted cells, or give None if that cannot pay.
+    """Merge many dense points into weighted cells, or give None if that cannot pay.
 
     The automatic kernel widens to match its cells. A named kernel's cells are so small that
     its graph stays within `eps`, and without an `eps` it gets none. Points in the mask `pinned`
     stay as they are, and come first.
     """
     X, (n, d) = nodes.points, nodes.points.shape
-    if n <= _MERGED_FROM or d > _MERGED_FEATURES or sp.issparse(X):
+    if n <= _MERGED_FROM or sp.issparse(X):
         return None
     cells = None
     if kernel == "auto":
         budget = cell_budget(d, least)
-        if n > 2.5 * budget:
+        if d > _TREE_FEATURES and n > _LEAST_MEANS_CELL * budget:
+            cells = means_cells(X, n / budget, n_threads)
+        elif d <= _TREE_FEATURES and n > _LEAST_LEAF * budget:
             cells = leaf_cells(X, round(n / budget / _LEAF_FILL))
     elif isinstance(kernel, Kernel) and eps is not None:
         cells = kernel_cells(X, kernel, _SIDE_PER_EPS * eps)

@@ -29,6 +29,9 @@ _MANY = (10, 5, 6.0, 2.0)
 _SMOOTH = (16, 10, 6.0, 0.0)
 # Rows whose neighbours set a default gamma, and the neighbour that does.
 _GAMMA_ROWS, _GAMMA_NEIGHBOR = 2000, 15
+# Neighbours are sought among at most this many rows. Further rows then reduce the graph's noise,
+# instead of narrowing the kernel until nothing can be merged.
+_GAMMA_SAMPLE = 20_000
 
 
 def named_kernel(
@@ -112,6 +115,8 @@ def local_gamma(X: Points, n_threads: int) -> float:
     The fall, not the distance, is what tells neighbours apart in many dimensions. An upper
     quartile of it keeps the sparser regions connected.
     """
+    if X.shape[0] > _GAMMA_SAMPLE:
+        X = X[np.random.default_rng(0).choice(X.shape[0], _GAMMA_SAMPLE, replace=False)]
     n = X.shape[0]
     if n < 2:
         return 1.0

@@ -110,7 +110,7 @@ class SparsifiedSpectralEmbedding(
             with run.stage("placing the rows"):
                 self._row_vectors = (
                     self._extend(self._rows)
-                    if self._in_cells
+                    if self._interpolates
                     else self._on_rows(nodes, self._node_vectors, self._extend)
                 )
         self.embedding_ = self._coordinates(X) if is_dask(X) else self._row_vectors

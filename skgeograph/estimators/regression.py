@@ -104,7 +104,7 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, TransductiveEstimator
             self._fill_unreached(nodes, values, reached, known)
             self.n_iter_ = max(iterations, 1)
             self._node_values = values.reshape(-1, *targets.shape[1:])
-            if self._in_cells and nodes.of_row is not None:
+            if self._interpolates and nodes.of_row is not None:
                 # Rows are interpolated between the cells, but labelled ones keep their value.
                 nodes = nodes._replace(of_row=np.where(known.mask[nodes.of_row], nodes.of_row, -1))
             self._row_values = self._on_rows(nodes, self._node_values, self._extend)

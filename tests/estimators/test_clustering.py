@@ -11,6 +11,7 @@ from sklearn.metrics import adjusted_rand_score as agreement
 from sklearn.neighbors import kneighbors_graph
 
 from skgeograph import SparsifiedSpectralClustering, kernels
+from skgeograph.estimators import _graphs
 
 
 def cluster(count=3, **params):
@@ -75,6 +76,16 @@ def test_the_number_of_clusters_is_found(count, radius, kernel):
     model = cluster("auto", kernel=kernel).fit(X)
     assert model.n_clusters_ == count and agreement(y, model.labels_) >= 0.95
     assert model.embedding_.shape == (len(X), count) and model.eigenvalues_.shape == (count,)
+
+
+def test_very_many_rows_in_many_features_are_clustered_through_cells(monkeypatch):
+    monkeypatch.setattr(_graphs, "_MOST_CELLS", 1000)
+    X, y = blobs(BEYOND_CELLS + 60, 20)
+    X[-1] += 1e100
+    model = cluster().fit(X[60:] * 1e-30)
+    assert 500 < len(model._masses) < 1500
+    assert agreement(y[60:], model.labels_) >= 0.995
+    assert_array_equal(model.predict(X[:60] * 1e-30), y[:60])
 
 
 def test_clusters_are_numbered_in_order_of_appearance():

@@ -16,7 +16,8 @@ from ...kernels._arguments import paired
 _TABLE_PER_POINT = 4
 # Entries of X that are hashed at a time.
 _HASHED = 1 << 18
-
+# Columns that are averaged at a time, so that a wide X is never copied whole.
+_COLUMNS_AT_ONCE = 16
 
 # Near-copies agree to this share of the spread. They are sought in a sample of rows, and count
 # if a row has several copies and there are too many kinds for them to be the clusters.
@@ -157,8 +158,10 @@ def centroids(X: Array, cells: Array, masses: Array | None) -> tuple[Array, Arra
     # Offsets from a member keep their digits far from the origin, and lone points exact.
     members = np.empty(len(totals), np.int64)
     members[cells] = np.arange(len(X))
-    anchors = X[members].astype(np.float64)
-    offsets = X - anchors.take(cells, axis=0)
-    if masses is not None:
-        offsets *= masses[:, None]
-    return anchors + cell_sums(cells, offsets) / totals[:, None], totals
+    centres = X[members].astype(np.float64)
+    shares = (1.0 if masses is None else masses) / totals[cells]
+    averaging = sp.csc_array((shares, cells, np.arange(len(X) + 1)))
+    for columns in slices(X.shape[1], _COLUMNS_AT_ONCE):
+        offsets = centres[:, columns].take(cells, axis=0)
+        centres[:, columns] += averaging @ np.subtract(X[:, columns], offsets, out=offsets)
+    return centres, totals

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
+from reference import blobs
 
 from skgeograph.engine.geometry.cells import RowIndex, centroids, equal_rows, grid_cells, leaf_cells
+from skgeograph.engine.geometry.centroids import means_cells
 from skgeograph.engine.geometry.linkage import join_groups
 
 containers = pytest.mark.parametrize("container", [np.array, sp.csr_array])
@@ -61,3 +63,15 @@ def test_groups_are_joined_whole_across_the_smallest_gaps(n_groups):
     X = (groups + 1e4 * (groups % 2) + np.tile([0, 0.1, 0.2], n_groups))[:, None]
     clusters = join_groups(X, groups, np.ones(len(X)), 2)
     assert_array_equal(clusters != clusters[0], groups % 2)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_cells_in_many_dimensions_keep_groups_apart_on_any_number_of_threads(dtype):
+    X, y = blobs(6000, 40, count=6, radius=30.0)
+    X = (X + 1e4).astype(dtype)
+    cells = means_cells(X, 10, 1)
+    assert_array_equal(cells, means_cells(X, 10, 3))
+    centres, sizes = centroids(X, cells, None)
+    assert 500 <= len(sizes) <= 650 and sizes.min() >= 1
+    assert len(np.unique(cells * 6 + y)) == len(sizes)
+    assert_allclose(centres[7], X[cells == 7].mean(axis=0, dtype=np.float64), rtol=1e-12)
