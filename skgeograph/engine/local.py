@@ -24,6 +24,15 @@ def local_scales(kernel: LocallyScaled, z: Array) -> Array:
     return np.maximum(scales, _LEAST_SCALE * np.median(scales) or 1.0)
 
 
+def hub_damping(kernel: LocallyScaled, neighbors: Array) -> Array:
+    """For each point, the factor on the weights that others give it."""
+    if kernel.hub_ratio is None:
+        return np.ones(len(neighbors))
+    most = kernel.hub_ratio * kernel.n_neighbors
+    listings = np.bincount(neighbors[:, : kernel.n_neighbors].ravel(), minlength=len(neighbors))
+    return most / np.maximum(listings, most)
+
+
 def local_weights(
     kernel: LocallyScaled, z: Array, neighbors: Array, scales: Array, masses: Array | None
 ) -> Weights:
@@ -34,7 +43,7 @@ def local_weights(
     z, neighbors = z[:, : kernel.n_neighbors], neighbors[:, : kernel.n_neighbors]
     factors = kernel._densities(scales) * (1 if masses is None else masses)
     weights = kernel._closeness(z, scales[:, None], scales[neighbors]) ** -float(kernel.power)
-    weights *= factors[:, None] / 2 * factors[neighbors]
+    weights *= factors[:, None] / 2 * (factors * hub_damping(kernel, neighbors))[neighbors]
     weights[weights < np.finfo(float).tiny ** 0.9] = 0
     if len(z) <= _DENSE_POINTS:
         W = np.zeros((len(z), len(z)))

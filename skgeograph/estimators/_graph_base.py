@@ -123,7 +123,7 @@ class GraphEstimator(KernelEstimator):
 
     def _adopt(self, nodes: Nodes, chosen: Candidate) -> None:
         """Keep what extending an answer from these nodes will need."""
-        self.kernel_, self._scales = chosen.kernel, chosen.scales
+        self.kernel_, self._scales, self._damping = chosen.kernel, chosen.scales, chosen.damping
         self._points = None if chosen.kernel == "precomputed" else nodes.points
         self._masses = np.array(chosen.graph.masses)
         if self._sampled and isinstance(chosen.kernel, Kernel):
@@ -154,9 +154,8 @@ class GraphEstimator(KernelEstimator):
         points, kernel = self._place(X), self.kernel_
         if isinstance(kernel, LocallyScaled):
             k = min(_NEAREST_CELLS if self._in_cells else kernel.n_neighbors, len(values))
-            return local_average(
-                kernel, self._index(), k, self._scales, self._masses, points, values
-            )
+            pulls = self._masses * self._damping
+            return local_average(kernel, self._index(), k, self._scales, pulls, points, values)
         if not isinstance(kernel, Kernel):
             return _unshrunk(weighted_average(points, self._masses, values), 1 - eigenvalues)
         threads = resolve_threads(self.n_jobs)

@@ -16,7 +16,7 @@ from ..engine.geometry.cells import centroids, leaf_cells
 from ..engine.geometry.centroids import means_cells
 from ..engine.geometry.neighbors import nearest_neighbors, search_method
 from ..engine.implicit import ImplicitGraph, dense_weights, kernel_cells
-from ..engine.local import local_scales, local_weights
+from ..engine.local import hub_damping, local_scales, local_weights
 from ..engine.multiply.adjacency import not_finite
 from ..engine.multiply.dense import DenseProduct
 from ..engine.plan import Plan, Step, Workload, explain, pose
@@ -49,13 +49,15 @@ _LANDMARKS_IN_REACH = 12
 class Candidate(NamedTuple):
     """A graph on the nodes, with what made it.
 
-    `plan` tells which methods ran, once they have. `scales` belong to a locally scaled kernel.
+    `plan` tells which methods ran, once they have. `scales` and `damping` belong to a locally
+    scaled kernel.
     """
 
     kernel: Kernel | LocallyScaled | str
     graph: Graph
     plan: Callable[[], Plan]
     scales: Array | None = None
+    damping: Array | float = 1.0
     many_dimensions: bool = False
 
 
@@ -153,7 +155,7 @@ def _local(nodes: Nodes, kernel: LocallyScaled | str, run: Run, aim: Aim) -> Ite
     for local in [kernel] if isinstance(kernel, LocallyScaled) else local_kernels(z, few, aim):
         scales = local_scales(local, z)
         graph = StoredGraph(local_weights(local, z, neighbors, scales, nodes.masses), nodes.masses)
-        yield Candidate(local, graph, plan, scales, not few)
+        yield Candidate(local, graph, plan, scales, hub_damping(local, neighbors), not few)
 
 
 def _complete(nodes: Nodes, kernel: Kernel, run: Run, columns: int) -> Candidate:

@@ -76,7 +76,7 @@ def read_kernel(
         return name if gamma is None else Gaussian(gamma)
     if name == "nearest_neighbors":
         # scikit-learn counts a point as its own first neighbour.
-        return LocallyScaled(n_neighbors - 1, 1, 0.0, 0.0)
+        return LocallyScaled(n_neighbors - 1, 1, 0.0, 0.0, None)
     return name if name == "precomputed" else named_kernel(name, gamma, 3, 1.0, n_features)
 
 

@@ -159,7 +159,7 @@ class KernelGraphTransformer(
 
     def _edges(self, points: Points) -> Sparse:
         """The weights from new points to the nodes."""
-        kernel, masses = self.kernel_, self._masses
+        kernel, masses = self.kernel_, self._masses * self._damping
         if isinstance(kernel, Kernel):
             size = max(16, 2 * self.affinity_matrix_.nnz // self._n_features_out)
             return sampled_rows(

@@ -33,6 +33,10 @@ class LocallyScaled(BaseEstimator):
     density_power : float, default=4.0
         How much weaker edges are in sparse regions. Local scaling alone hides the valleys
         between clusters, and this restores them.
+    hub_ratio : float or None, default=3.0
+        A point that is the neighbour of more than `hub_ratio * n_neighbors` others is given
+        weights that are lower in proportion. In many dimensions such hubs, like an empty
+        document, would tie all clusters together. None leaves them as they are.
     """
 
     def __init__(
@@ -41,11 +45,13 @@ class LocallyScaled(BaseEstimator):
         scale_neighbor: int = 5,
         power: float = 6.0,
         density_power: float = 4.0,
+        hub_ratio: float | None = 3.0,
     ) -> None:
         self.n_neighbors = n_neighbors
         self.scale_neighbor = scale_neighbor
         self.power = power
         self.density_power = density_power
+        self.hub_ratio = hub_ratio
 
     def _check(self) -> None:
         check_count(
@@ -53,6 +59,8 @@ class LocallyScaled(BaseEstimator):
         )
         check_number("power", self.power, 0, include_low=True)
         check_number("density_power", self.density_power, 0, include_low=True)
+        if self.hub_ratio is not None:
+            check_number("hub_ratio", self.hub_ratio, 0)
 
     def _closeness(self, z: Array, own: Array, others: Array) -> Array:
         """1 + z / (s_i s_j), to be raised to minus the power."""

@@ -83,6 +83,20 @@ def test_the_default_labels_the_digits_from_three_labels_a_class():
     assert propagate().fit(X, first_labels(y, 30)).score(X, y) >= 0.85
 
 
+def test_empty_documents_that_are_near_to_all_others_do_not_decide_their_labels():
+    rng, y = np.random.default_rng(0), np.arange(900) % 3
+    words = np.hstack(
+        [100 * y[:, None] + rng.integers(100, size=(900, 8)), rng.integers(300, 3000, (900, 8))]
+    )
+    X = np.zeros((940, 3000))
+    np.put_along_axis(X[:900], words, 0.25, axis=1)
+    rows, few = X[60:], first_labels(np.append(y[60:], [0] * 40), 9)
+    assert propagate().fit(rows, few).score(X[:900], y) >= 0.97
+    assert propagate().fit(rows, few).score(X[:60], y[:60]) >= 0.97
+    undamped = kernels.LocallyScaled(10, 5, 6.0, 2.0, hub_ratio=None)
+    assert propagate(kernel=undamped).fit(rows, few).score(X[:900], y) < 0.9
+
+
 @pytest.mark.parametrize("n", [300, BEYOND_CELLS])
 def test_harmonic_keeps_a_wrong_label(n):
     X, y = blobs(n)
