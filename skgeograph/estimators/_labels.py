@@ -39,7 +39,8 @@ def _as_array(y: Any) -> tuple[Array, Array]:
     if values.dtype.kind == "c":
         raise ValueError("Complex data not supported: y holds complex numbers.")
     if values.dtype == object:
-        missing = np.asarray(np.frompyfunc(_is_missing, 1, 1)(values), bool)
+        with np.errstate(invalid="ignore"):  # Comparing a NaN can raise the processor's flag.
+            missing = np.asarray(np.frompyfunc(_is_missing, 1, 1)(values), bool)
     else:
         missing = np.isnan(values) if values.dtype.kind == "f" else np.zeros(values.shape, bool)
     return values, missing | np.ma.getmask(y)
