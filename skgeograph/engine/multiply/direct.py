@@ -74,7 +74,7 @@ class DirectProduct(Product):
         speed = 2 if m * n >= _PAIRS_WORTH_TUNING and _may_use_float32(problem) else 1
         column = pairs * (0.06e-9 if problem.symmetric else 0.04e-9) / speed
         return Cost(
-            2e-4 + 4e-8 * (m + n) * min(d, 10), 2e-4 + pairs * (formula + argument) / speed, column
+            2e-4 + 4e-8 * (m + n) * min(d, 10), 1e-3 + pairs * (formula + argument) / speed, column
         )
 
     def apply(self, V: Array) -> Array:

@@ -16,6 +16,8 @@ from .work import Usage, build_work, digits_of, max_orders, typical_translation_
 
 # One pair of points, on two cores.
 PAIR_SECONDS = 0.55e-9
+# What a product takes however few the points are, for each dimension.
+PASS_SECONDS = 7e-4
 # The density around each of PROBES points comes from its NEIGHBOURS nearest among SAMPLE others.
 PROBES, SAMPLE, NEIGHBOURS = 48, 1536, 6
 # Widths of boxes that are tried, each half the one before.
@@ -60,7 +62,9 @@ def forecast(problem: Problem) -> Cost:
     building = min(n_levels * TRANSLATIONS_PER_LEVEL[d] * float(build_work(orders)), 2 * all_pairs)
     setup = building * (0.35 if d == 3 else 1.4) + n_points * (1200 + 1200 * resolved) + 1e7
     seconds = float(work * PAIR_SECONDS)
-    return Cost(float(setup * PAIR_SECONDS), 2e-3 + REUSED * seconds, (1 - REUSED) * seconds)
+    return Cost(
+        float(setup * PAIR_SECONDS), d * PASS_SECONDS + REUSED * seconds, (1 - REUSED) * seconds
+    )
 
 
 def _spaced(X: Array, count: int) -> Array:
