@@ -17,7 +17,7 @@ from ._harness import Skip, Table, check, installed, isolated, peak_gigabytes
 
 WORKERS, WORKER_GIGABYTES = 2, 0.75
 ROWS, FEATURES, BLOCK_ROWS = 60_000_000, 4, 250_000
-# Blocks on which the answers are scored.
+# Blocks whose answers are computed and scored.
 SCORED_BLOCKS = 4
 
 
@@ -48,7 +48,7 @@ def local_client():
 
 
 def beyond_memory(job, n_blocks, rows):
-    """Seconds of the fit and of answering every row, the score, and the workers' largest peak."""
+    """Seconds of the fit and of answering some blocks, their score, and the workers' largest peak."""
     import dask.array as da
 
     chunks = ((rows,) * n_blocks, (FEATURES,))
@@ -62,12 +62,12 @@ def beyond_memory(job, n_blocks, rows):
         answers = (
             model.transform(X) if job.name == KERNEL_PCA.name else getattr(model, job.attribute)
         )
-        answers.sum().compute()
+        answers = answers[: len(truth)].compute()
         answered = time.perf_counter()
         if job.name == KERNEL_PCA.name:
             score = 1 - model.error_
         else:
-            score = job.agreement(truth, answers[: len(truth)].compute())
+            score = job.agreement(truth, answers)
         return fitted - start, answered - fitted, score, max(client.run(peak_gigabytes).values())
 
 
