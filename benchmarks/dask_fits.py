@@ -48,7 +48,7 @@ def local_client():
 
 
 def beyond_memory(job, n_blocks, rows):
-    """Seconds of the fit and of answering some blocks, their score, and the workers' largest peak."""
+    """Seconds of the fit and of answering some blocks, their score, and the workers' peak."""
     import dask.array as da
 
     chunks = ((rows,) * n_blocks, (FEATURES,))
@@ -64,10 +64,7 @@ def beyond_memory(job, n_blocks, rows):
         )
         answers = answers[: len(truth)].compute()
         answered = time.perf_counter()
-        if job.name == KERNEL_PCA.name:
-            score = 1 - model.error_
-        else:
-            score = job.agreement(truth, answers)
+        score = 1 - model.error_ if job.name == KERNEL_PCA.name else job.agreement(truth, answers)
         return fitted - start, answered - fitted, score, max(client.run(peak_gigabytes).values())
 
 
