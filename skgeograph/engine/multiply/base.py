@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import scipy.sparse as sp
 
@@ -25,6 +25,10 @@ class Problem:
     tol: float
     n_threads: int
     hollow: bool = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # joblib saves an array once for each reference, which would undo `symmetric`.
+        self.__dict__.update(state, targets=state["sources" if state["hollow"] else "targets"])
 
     @property
     def symmetric(self) -> bool:

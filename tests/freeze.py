@@ -1,0 +1,146 @@
+"""Save objects of every kind of fitted state, with their answers, in the current format.
+
+When FORMAT_VERSION rises, ``python tests/freeze.py`` fills that format's folder in ``saved/``.
+A file that exists is never written again.
+"""
+
+from pathlib import Path
+from unittest import mock
+
+import joblib
+import numpy as np
+import scipy.sparse as sp
+from reference import ESTIMATORS, GRAPH_ESTIMATORS, answer, blobs, build, fit, target_for
+
+from skgeograph import KernelGraphTransformer, KernelPCAApprox, kernels
+from skgeograph.engine import KernelGraph, kernel_operator
+from skgeograph.estimators._base import FORMAT_VERSION
+
+FOLDER = Path(__file__).parent / "saved"
+KERNELS = [
+    kernels.AbsInnerProduct(),
+    kernels.Cosine(),
+    kernels.Exponential(0.7),
+    kernels.Gaussian(0.7),
+    kernels.Linear(),
+    kernels.Log(0.5, 1.0),
+    kernels.NeuralTangent(),
+    kernels.PiecewiseExponential(1.0, 3.0),
+    kernels.Polynomial(2, 0.5, 1.0),
+    kernels.Power(1.5),
+    kernels.Radial(np.sqrt),
+    kernels.RadialPolynomial((1.0, 0.5)),
+    kernels.Student(2.0, 2.5),
+    kernels.Threshold(0.7),
+]
+# Of a long fitted array, so many rows are kept for comparison.
+KEPT_ROWS = 200
+
+
+def fitted_attributes(model):
+    names = [name for name in dir(model) if name.endswith("_") and not name.startswith("_")]
+    return [name for name in names if hasattr(model, name)]
+
+
+def fitted_arrays(model):
+    """The first rows of each public array that a pickle of the model holds."""
+    arrays = {name: getattr(model, name) for name in fitted_attributes(model)}
+    return {name: A[:KEPT_ROWS] for name, A in arrays.items() if isinstance(A, np.ndarray)}
+
+
+def small_estimators():
+    X, y = blobs(55, radius=3.0)
+    rows, queries, y = X[:45], X[40:], y[:45]
+    student, weights = kernels.Student(1.0, 3.0), np.arange(45) % 4
+    for kind in ESTIMATORS:
+        yield "default", fit(kind, rows, y), queries
+        yield "weighted", fit(kind, rows, y, weights, kernel=student), queries
+        matrix = student(rows)
+        yield "precomputed", fit(kind, matrix, y, kernel="precomputed"), student(queries, rows)
+    wide = sp.csr_array(np.hstack([X, np.zeros((55, 10))]))
+    for kind in GRAPH_ESTIMATORS:
+        yield "sparse_cosine", fit(kind, wide[:45], y, metric="cosine"), wide[40:]
+        yield "neighbors", fit(kind, rows, y, kernel="nearest_neighbors"), queries
+        yield "repeated", fit(kind, np.vstack([rows, rows[:20]]), np.append(y, y[:20])), queries
+    yield "linear", fit(KernelPCAApprox, rows, y, kernel="linear"), queries
+    yield "inverse", fit(KernelPCAApprox, rows, y, fit_inverse_transform=True), queries
+
+
+def coarsened_estimators():
+    X, y = blobs(16_400, radius=3.0)
+    X = (np.round(X * 512) / 512).astype(np.float32)  # Few digits keep the files small.
+    rows, queries, y = X[:16_200], X[16_100:], y[:16_200]
+    for kind in GRAPH_ESTIMATORS:
+        if kind is not KernelGraphTransformer:
+            yield "coarsened", fit(kind, rows, y), queries
+    yield "coarsened_rbf", fit(GRAPH_ESTIMATORS[0], rows, y, gamma=0.1), queries
+
+
+def kernel_pca_routes():
+    plane, space = blobs(6100)[0].astype(np.float32), blobs(3100, 8)[0].astype(np.float32)
+    for route, X, params in [
+        ("cells", plane, {"gamma": 0.01}),
+        ("landmarks", space, {"gamma": 0.002}),
+        ("lanczos", space, {"gamma": 0.1, "tol": 1e-6}),
+    ]:
+        model = build(KernelPCAApprox, n_components=2, **params).fit(X[:-100])
+        assert model.plan_.solve.method == route, model.plan_
+        yield route, model, X[-150:]
+
+
+def dask_estimators():
+    import dask.array as da
+
+    X, y = blobs(1300, radius=3.0)
+    blocks = da.from_array(X[:1200], chunks=(400, -1))
+    with mock.patch("skgeograph.estimators._dask.sample.landmark_budget", return_value=300):
+        for kind in ESTIMATORS:
+            if kind is not KernelGraphTransformer:
+                model = build(kind)
+                yield "dask", model.fit(blocks, target_for(model, y[:1200])), X[1150:]
+
+
+def estimators():
+    """A file name and its contents, for each kind of fitted state."""
+    for group in (small_estimators, coarsened_estimators, kernel_pca_routes, dask_estimators):
+        for name, model, queries in group():
+            saved = {"model": model, "queries": queries, "answers": answer(model, queries)}
+            saved["arrays"] = fitted_arrays(model)
+            if name != "dask":  # Lazy attributes are not saved.
+                saved["attributes"] = fitted_attributes(model)
+            if hasattr(model, "predict"):
+                saved["predictions"] = model.predict(queries)
+            if getattr(model, "fit_inverse_transform", False):
+                saved["restored"] = model.inverse_transform(saved["answers"])
+            yield f"{type(model).__name__}-{name}", saved
+
+
+def engine_objects():
+    """A file name and its contents, for each kernel's graph and for each saved operator."""
+    rng = np.random.default_rng(0)
+    X, Y, v = rng.random((60, 2)), rng.random((40, 2)), rng.normal(size=60)
+    for kernel in KERNELS:
+        graph = KernelGraph(X, kernel, random_state=0)
+        saved = {"graph": graph, "kernel": kernel, "facts": kernel.facts, "X": X, "v": v}
+        yield f"graph-{type(kernel).__name__}", saved | {"product": graph.adjacency @ v}
+    for method, kernel in [
+        ("auto", kernels.Student()),
+        ("gauss", kernels.Gaussian(3.0)),
+        ("polynomial", kernels.Gaussian(0.1)),
+        ("sweep", kernels.AbsInnerProduct()),
+    ]:
+        K = kernel_operator(Y, kernel, X, method=method, tol=1e-9)
+        saved = {"operator": K, "v": v, "product": K @ v, "transposed": K.T @ v[:40]}
+        yield f"operator-{method}", saved
+
+
+def save_missing(folder, files):
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, saved in files:
+        if not (folder / f"{name}.joblib").exists():
+            joblib.dump(saved, folder / f"{name}.joblib", compress=9)
+
+
+if __name__ == "__main__":
+    save_missing(FOLDER / f"format_{FORMAT_VERSION}", estimators())
+    save_missing(FOLDER / f"format_{FORMAT_VERSION}" / "engine", engine_objects())
