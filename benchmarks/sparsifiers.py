@@ -8,12 +8,12 @@ import time
 
 import numpy as np
 
-from skgeograph._threads import single_threaded_blas
 from skgeograph.engine import KernelGraph
-from skgeograph.engine.implicit import ImplicitGraph
+from skgeograph.engine.affinity.complete import ImplicitGraph
 from skgeograph.engine.plan import pose
 from skgeograph.engine.solve.systems import pseudoinverse
 from skgeograph.kernels import AbsInnerProduct, Gaussian, Power, Student
+from skgeograph.utils.parallel import single_threaded_blas
 
 from ._data import clumps, exact_rows
 from ._harness import Table, check, isolated

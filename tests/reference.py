@@ -5,7 +5,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 import skgeograph
-from skgeograph._threads import single_threaded_blas
+from skgeograph.utils.parallel import single_threaded_blas
 
 # Just beyond the sizes at which the matrix is no longer stored, and at which points are merged.
 BEYOND_DENSE, BEYOND_CELLS = 2100, 16_200

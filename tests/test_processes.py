@@ -19,8 +19,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import skgeograph
 from skgeograph import SparsifiedSpectralClustering
-from skgeograph._threads import resolve_threads, run_all
-from skgeograph.engine.multiply._direct_tiles import Tiles
+from skgeograph.engine.multiply.direct._tiles import Tiles
+from skgeograph.utils.parallel import resolve_threads, run_all
 
 X, Y = blobs(BEYOND_DENSE + 500, 6, radius=3.0)
 LATER = blobs(40, 6, radius=3.0, seed=1)[0]

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .._checks import as_generator, check_number, check_points, check_weights_matrix
-from .._threads import single_threaded_blas
-from .._typing import Array, Sparse
 from ..kernels import Kernel
-from .implicit import FINEST_TOL, ImplicitGraph, require_nonnegative
+from ..utils.parallel import single_threaded_blas
+from ..utils.typing import Array, Sparse
+from ..utils.validation import as_generator, check_number, check_points, check_weights_matrix
+from .affinity.complete import FINEST_TOL, ImplicitGraph, require_nonnegative
 from .multiply.adjacency import Adjacency
 from .multiply.base import Problem
 from .multiply.polynomial import PolynomialProduct

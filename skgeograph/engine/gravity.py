@@ -11,17 +11,17 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils import check_array
 
-from .._checks import check_number, check_points
-from .._threads import resolve_threads, single_threaded_blas
-from .._typing import Array
 from ..kernels import Facts, Kernel
 from ..kernels._base import Formula
 from ..kernels._powers import power_formula
-from .multiply._fmm.fields import Distinct, Fields
-from .multiply._fmm.near import NearField
-from .multiply._fmm.work import Usage
+from ..utils.parallel import resolve_threads, single_threaded_blas
+from ..utils.typing import Array
+from ..utils.validation import check_number, check_points
 from .multiply.base import Problem
 from .multiply.multipole import MAX_DIMENSIONS
+from .multiply.multipole._near import NearField
+from .multiply.multipole._setup import Distinct, Fields
+from .multiply.multipole._work import Usage
 
 # Rounding keeps expansions from promising more than this; below it every pair is summed.
 _FINEST_EXPANSION_TOL = 1e-11

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .._checks import check_points
-from .._typing import Array, Points
 from ..kernels import Kernel
+from ..utils.typing import Array, Points
+from ..utils.validation import check_points
 from .multiply.adjacency import checked_apply
 from .multiply.base import Problem, Product
 from .plan import Workload, make_product, pose
@@ -110,6 +110,17 @@ class KernelOperator(RealOperator):
         super().__init__(problem.shape, self._apply, self._apply_transposed)
         self._method, self._sources, self._workload = method, sources, workload or Workload()
         self._product = make_product(problem, method, self._workload)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What defines the operator. Its product is set up again when it is loaded."""
+        names = ("_method", "_sources", "_workload")
+        return {name: getattr(self, name) for name in names} | {"_problem": self._product.problem}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Format 1 saved the whole product.
+        problem = state["_problem"] if "_problem" in state else state["_product"].problem
+        definition = problem, state["_method"], state["_sources"], state["_workload"]
+        KernelOperator.__init__(self, *definition)
 
     @cached_property
     def _transposed(self) -> Product:

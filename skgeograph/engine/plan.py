@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._checks import check_number, check_option, check_points
-from .._threads import resolve_threads
-from .._typing import Points
-from .._waiting import announce
 from ..kernels import Kernel
-from .geometry.spread import columns_worth_keeping
+from ..utils.limits import announce
+from ..utils.parallel import resolve_threads
+from ..utils.typing import Points
+from ..utils.validation import check_number, check_option, check_points
+from .geometry.variance import columns_worth_keeping
 from .multiply.base import Problem, Product
 from .multiply.dense import DenseProduct
 from .multiply.direct import DirectProduct

@@ -3,15 +3,15 @@
 import numpy as np
 import scipy.sparse as sp
 
-from .._checks import compact_csr
-from .._typing import Array, Points, Sparse
-from ..engine.geometry.neighbors import nearest_neighbors
+from ..engine.affinity.knn import local_scales, local_weights
 from ..engine.graph import checked_sparsifier
-from ..engine.local import local_scales, local_weights
+from ..engine.neighbors import nearest_neighbors
 from ..engine.plan import pose
 from ..kernels import Kernel, LocallyScaled
+from ..utils.typing import Array, Points, Sparse
+from ..utils.validation import compact_csr
 from ._graphs import symmetric_weights
-from ._input import merge_rows
+from ._validation import merge_rows
 
 
 def row_graph(

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from .._checks import as_generator
-from .._threads import resolve_threads, safe_openmp, single_threaded_blas
-from .._typing import Array
+from ..utils.parallel import resolve_threads, safe_openmp, single_threaded_blas
+from ..utils.typing import Array
+from ..utils.validation import as_generator
 from ._dask.blocks import is_dask
 from ._dask.sample import sample_rows
 

@@ -12,21 +12,21 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_option, compact_csr, refuse_negative
-from .._threads import resolve_threads, single_threaded_blas
-from .._typing import Array, Points
-from ..engine.average import kernel_average, local_average, weighted_average
-from ..engine.geometry.cells import RowIndex, equal_rows, near_copies
-from ..engine.geometry.neighbors import TREE_DIMENSIONS, NeighborIndex
-from ..engine.geometry.spread import columns_worth_keeping
+from ..engine.affinity.out_of_sample import kernel_average, local_average, weighted_average
+from ..engine.geometry.duplicates import RowIndex, equal_rows, near_copies
+from ..engine.geometry.variance import columns_worth_keeping
+from ..engine.neighbors import TREE_DIMENSIONS, NeighborIndex
 from ..engine.plan import Plan
-from ..engine.solve.graphs import Graph
+from ..engine.solve.base import Graph
 from ..kernels import Kernel, LocallyScaled
-from ..kernels._arguments import unit_rows
+from ..utils.pairwise import unit_rows
+from ..utils.parallel import resolve_threads, single_threaded_blas
+from ..utils.typing import Array, Points
+from ..utils.validation import check_option, compact_csr, refuse_negative
 from ._base import KernelEstimator, Run
 from ._graphs import Candidate, candidates, merge_cells, settle_gamma, warn_of_sampling
-from ._input import Nodes, check_sample_weight, check_X, merge_rows, own_copy
 from ._kernel_choice import Aim, read_kernel
+from ._validation import Nodes, check_sample_weight, check_X, merge_rows, own_copy
 
 # Cells are far apart beside the rows in them, so a row averages only its few nearest.
 _NEAREST_CELLS = 4

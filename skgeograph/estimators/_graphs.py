@@ -9,22 +9,22 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.exceptions import ConvergenceWarning
 
-from .._checks import check_weights_matrix, compact_csr
-from .._memory import require_memory
-from .._typing import Array, Points
-from ..engine.geometry.cells import centroids, leaf_cells
-from ..engine.geometry.centroids import means_cells
-from ..engine.geometry.neighbors import nearest_neighbors, search_method
-from ..engine.implicit import ImplicitGraph, dense_weights, kernel_cells
-from ..engine.local import hub_damping, local_scales, local_weights
+from ..engine.affinity.complete import ImplicitGraph, dense_weights, kernel_cells
+from ..engine.affinity.knn import hub_damping, local_scales, local_weights
+from ..engine.geometry.coarsen import centroids, leaf_cells
+from ..engine.geometry.kmeans import means_cells
 from ..engine.multiply.adjacency import not_finite
 from ..engine.multiply.dense import DenseProduct
+from ..engine.neighbors import nearest_neighbors, search_method
 from ..engine.plan import Plan, Step, Workload, explain, pose
-from ..engine.solve.graphs import Graph, StoredGraph
+from ..engine.solve.base import Graph, StoredGraph
 from ..kernels import Gaussian, Kernel, LocallyScaled
+from ..utils.limits import require_memory
+from ..utils.typing import Array, Points
+from ..utils.validation import check_weights_matrix, compact_csr
 from ._base import Run
-from ._input import Nodes
 from ._kernel_choice import Aim, has_few_dimensions, local_gamma, local_kernels, neighbors_needed
+from ._validation import Nodes
 
 # Points are merged into cells only beyond this many.
 _MERGED_FROM = 16_000

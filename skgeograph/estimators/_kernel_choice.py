@@ -5,11 +5,11 @@ from typing import Any, Literal
 import numpy as np
 from sklearn.base import clone
 
-from .._checks import check_count, check_number, check_option
-from .._typing import Array, Points
-from ..engine.geometry.neighbors import NeighborIndex
-from ..engine.local import intrinsic_dimension
+from ..engine.affinity.knn import intrinsic_dimension
+from ..engine.neighbors import NeighborIndex
 from ..kernels import Cosine, Gaussian, Kernel, Linear, LocallyScaled, Polynomial
+from ..utils.typing import Array, Points
+from ..utils.validation import check_count, check_number, check_option
 
 # What the graph is for: comparing partitions, spreading classes, or fitting smooth functions.
 Aim = Literal["clusters", "classes", "smooth"]

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._checks import check_option
-from .._typing import Array, Points
-from ..engine.geometry.neighbors import nearest_neighbors
-from ..engine.geometry.spread import total_variance
+from ..engine.geometry.variance import total_variance
+from ..engine.kernel_pca.base import Components
+from ..engine.kernel_pca.expansion import Products
 from ..engine.multiply.base import Problem, Product
+from ..engine.neighbors import nearest_neighbors
 from ..engine.plan import (
     Plan,
     Step,
@@ -21,9 +21,9 @@ from ..engine.plan import (
     multiply_step,
     pose,
 )
-from ..engine.solve.components import Components
-from ..engine.solve.expansion import Products
 from ..kernels import Gaussian, Kernel
+from ..utils.typing import Array, Points
+from ..utils.validation import check_option
 from ._kernel_choice import named_kernel, own_kernel
 
 KERNEL_NAMES = ("rbf", "poly", "cosine", "linear", "precomputed", "auto")

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._checks import check_number
-from .._memory import require_memory
-from .._threads import resolve_threads, single_threaded_blas
-from .._typing import Sparse
-from ..engine.solve.eigen import BYTES_PER_ENTRY
+from ..engine.spectral.eigen import BYTES_PER_ENTRY
+from ..utils.limits import require_memory
+from ..utils.parallel import resolve_threads, single_threaded_blas
+from ..utils.typing import Sparse
+from ..utils.validation import check_number
 from ._affinity import row_graph
 from ._base import Run
 from ._graph_base import GraphEstimator

@@ -7,20 +7,20 @@ import numpy as np
 from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_count, check_option
-from .._typing import Array, Points, Sparse
-from ..engine.geometry.linkage import join_groups
-from ..engine.geometry.neighbors import NeighborIndex
-from ..engine.solve import rounding
-from ..engine.solve.graphs import Graph
-from ..engine.solve.partition import Partition, partition
+from ..engine.neighbors import NeighborIndex
+from ..engine.solve.base import Graph
+from ..engine.spectral import assign_labels as rounding
+from ..engine.spectral.merge import join_groups
+from ..engine.spectral.partition import Partition, partition
 from ..kernels import Kernel, LocallyScaled
+from ..utils.typing import Array, Points, Sparse
+from ..utils.validation import check_count, check_option
 from ._base import Run
 from ._dask.blocks import is_dask, lazily
 from ._docs import with_shared_docs
 from ._graphs import Candidate
-from ._input import Nodes
 from ._spectral import RESIDUAL_PER_EPS, SparsifyingEstimator, require_eigenvector_memory
+from ._validation import Nodes
 
 _ROUNDINGS = {
     "kmeans": rounding.kmeans,

@@ -7,11 +7,11 @@ import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_count
-from .._typing import Array, Points, Sparse
-from ..engine.solve.eigen import smallest_eigenpairs
-from ..engine.solve.graphs import Graph
+from ..engine.solve.base import Graph
+from ..engine.spectral.eigen import smallest_eigenpairs
 from ..kernels import Kernel, LocallyScaled
+from ..utils.typing import Array, Points, Sparse
+from ..utils.validation import check_count
 from ._base import Run
 from ._dask.blocks import is_dask, lazily
 from ._docs import with_shared_docs

@@ -6,13 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
-from .._checks import compact_csr
-from .._threads import resolve_threads, single_threaded_blas
-from .._typing import Array, Points, Sparse
-from ..engine.local import lists_to_matrix, query_weights
+from ..engine.affinity.knn import lists_to_matrix, query_weights
+from ..engine.affinity.sampled_rows import sampled_rows
 from ..engine.plan import plan
-from ..engine.rows import sampled_rows
 from ..kernels import Kernel, LocallyScaled
+from ..utils.parallel import resolve_threads, single_threaded_blas
+from ..utils.typing import Array, Points, Sparse
+from ..utils.validation import compact_csr
 from ._dask.blocks import is_dask
 from ._docs import with_shared_docs
 from ._spectral import SparsifyingEstimator

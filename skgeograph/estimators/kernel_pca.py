@@ -8,21 +8,21 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_count, check_number
-from .._memory import require_memory
-from .._threads import resolve_threads, single_threaded_blas
-from .._typing import Array, Points
-from ..engine.solve.components import Components
-from ..engine.solve.expansion import Expansion, Products
-from ..engine.solve.principal import precomputed_components, principal_components
-from ..engine.solve.principal_reduced import evaluation_accuracy
-from ..engine.solve.ridge import fit_ridge
+from ..engine.kernel_pca import precomputed_components, principal_components
+from ..engine.kernel_pca.base import Components
+from ..engine.kernel_pca.expansion import Expansion, Products
+from ..engine.kernel_pca.preimage import fit_ridge
+from ..engine.kernel_pca.reduced import evaluation_accuracy
 from ..kernels import Kernel
+from ..utils.limits import require_memory
+from ..utils.parallel import resolve_threads, single_threaded_blas
+from ..utils.typing import Array, Points
+from ..utils.validation import check_count, check_number
 from . import _principal
 from ._base import KernelEstimator, Run
 from ._dask.blocks import is_dask, lazily
-from ._dask.principal import distributed_components
-from ._input import check_sample_weight, check_X, merge_rows, own_copy
+from ._dask.kernel_pca import distributed_components
+from ._validation import check_sample_weight, check_X, merge_rows, own_copy
 
 # Arrays of one number for each row and component that exist at once in any fit.
 _SCORE_COPIES = 4

@@ -8,16 +8,16 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_number, check_option
-from .._typing import Array, Points
 from ..kernels import Kernel, LocallyScaled
-from ._class_mass import check_class_prior, correct_masses
+from ..utils.typing import Array, Points
+from ..utils.validation import check_number, check_option
 from ._dask.blocks import is_dask, lazily
 from ._docs import with_shared_docs
-from ._input import check_sample_weight
-from ._labels import label_strata, read_labels
-from ._objectives import OBJECTIVES
-from ._transductive import TransductiveEstimator
+from ._semi_supervised.base import TransductiveEstimator
+from ._semi_supervised.class_mass import check_class_prior, correct_masses
+from ._semi_supervised.objectives import OBJECTIVES
+from ._semi_supervised.targets import label_strata, read_labels
+from ._validation import check_sample_weight
 
 
 @with_shared_docs

@@ -7,16 +7,16 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_number
-from .._typing import Array, Points
-from ..engine.solve.graphs import Graph
+from ..engine.solve.base import Graph
 from ..engine.solve.systems import harmonic_extension
 from ..kernels import Kernel, LocallyScaled
+from ..utils.typing import Array, Points
+from ..utils.validation import check_number
 from ._dask.blocks import is_dask, lazily
 from ._docs import with_shared_docs
-from ._input import check_sample_weight
-from ._labels import read_targets, target_strata
-from ._transductive import Known, TransductiveEstimator
+from ._semi_supervised.base import Known, TransductiveEstimator
+from ._semi_supervised.targets import read_targets, target_strata
+from ._validation import check_sample_weight
 
 
 @with_shared_docs

@@ -8,9 +8,9 @@ from typing import Any, Literal
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from .._checks import check_points
-from .._typing import Array, Points
-from ._arguments import inner_products, paired, squared_distances, squared_norms, unit_rows
+from ..utils.pairwise import inner_products, paired, squared_distances, squared_norms, unit_rows
+from ..utils.typing import Array, Points
+from ..utils.validation import check_points
 
 # A loop for numba, ``loop(t, count, params)``, that replaces t[:count] by f(t); and its params.
 Formula = tuple[Callable[..., None], tuple[float, ...]]

@@ -15,8 +15,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from .._jit import c_function, intrinsic
-from .._typing import Array
+from ..utils.jit import c_function, intrinsic
+from ..utils.typing import Array
 from ._base import Kernel
 
 _LOOP: Any = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_void_p)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_count, check_number
-from .._typing import Array
+from ..utils.typing import Array
+from ..utils.validation import check_count, check_number
 from ._base import Facts, Formula, Kernel
 from ._powers import SQUARING_LIMIT, power_formula
 

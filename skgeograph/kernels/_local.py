@@ -3,8 +3,8 @@
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from .._checks import check_count, check_number
-from .._typing import Array
+from ..utils.typing import Array
+from ..utils.validation import check_count, check_number
 
 # Scales further apart than this count as this far apart. Otherwise a clump of near-copies,
 # whose own scale is almost zero, would be cut off from the points right beside it.

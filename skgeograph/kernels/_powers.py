@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ._base import Formula
-from ._elementary import exp, inverse_root, log
+from ._vector_math import exp, inverse_root, log
 
 # Whole exponents below this are formed by repeated squaring, in four steps.
 SQUARING_LIMIT = 16

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from .._checks import check_number
-from .._typing import Array
+from ..utils.typing import Array
+from ..utils.validation import check_number
 from ._base import Facts, Formula, Kernel
-from ._elementary import exp, halved, log
 from ._powers import polynomial_formula, power_formula
+from ._vector_math import exp, halved, log
 
 
 def _gaussian(t: Any, count: int, params: Any) -> None:

@@ -11,7 +11,7 @@ from matplotlib.collections import PathCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
 
-from .._typing import Array
+from ..utils.typing import Array
 
 # The limits on a marker's area, in square points.
 _MARKER_AREAS = (2.0, 25.0)

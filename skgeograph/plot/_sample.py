@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_count
-from .._typing import Array
+from ..utils.typing import Array
+from ..utils.validation import check_count
 
 
 def final_step(estimator: Any, kinds: tuple[type, ...], what: str) -> Any:

@@ -5,11 +5,11 @@ from typing import Any, Self
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._checks import check_count
-from .._typing import Array
 from ..estimators.clustering import SparsifiedSpectralClustering
 from ..estimators.embedding import SparsifiedSpectralEmbedding
 from ..estimators.kernel_pca import KernelPCAApprox
+from ..utils.typing import Array
+from ..utils.validation import check_count
 from ._points import axes_or_new, scatter
 from ._sample import Sample, final_step
 

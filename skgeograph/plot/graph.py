@@ -9,15 +9,15 @@ from matplotlib.collections import LineCollection
 from sklearn.base import is_regressor
 from sklearn.decomposition import PCA
 
-from .._checks import check_count, check_weights_matrix
-from .._threads import resolve_threads, safe_openmp, single_threaded_blas
-from .._typing import Array, Points, Sparse
 from ..estimators._affinity import row_graph
 from ..estimators.clustering import SparsifiedSpectralClustering
 from ..estimators.embedding import SparsifiedSpectralEmbedding
 from ..estimators.graph_transformer import KernelGraphTransformer
 from ..estimators.propagation import LaplacianLabelPropagation
 from ..estimators.regression import LaplacianRegressor
+from ..utils.parallel import resolve_threads, safe_openmp, single_threaded_blas
+from ..utils.typing import Array, Points, Sparse
+from ..utils.validation import check_count, check_weights_matrix
 from ._points import RASTER_FROM, axes_or_new, scatter
 from ._sample import Sample, final_step
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from skgeograph.engine import gravity
-from skgeograph.engine.multiply._fmm.far import FarField
+from skgeograph.engine.multiply.multipole._far import FarField
 
 
 def bodies(n, d):

@@ -29,10 +29,10 @@ from skgeograph import (
     LaplacianRegressor,
     SparsifiedSpectralClustering,
     SparsifiedSpectralEmbedding,
-    _memory,
     kernels,
 )
 from skgeograph.engine import KernelGraph
+from skgeograph.utils import limits as _memory
 
 estimators = pytest.mark.parametrize("kind", ESTIMATORS)
 graph_estimators = pytest.mark.parametrize("kind", GRAPH_ESTIMATORS)
@@ -326,7 +326,7 @@ def test_a_long_quadratic_fit_is_announced_before_any_heavy_work(kind, monkeypat
     def too_late(*arguments, **options):
         raise AssertionError("The graph was outlined before the warning.")
 
-    monkeypatch.setattr("skgeograph.engine.implicit.sketch", too_late)
+    monkeypatch.setattr("skgeograph.engine.affinity.complete.sketch", too_late)
     X, y = blobs(700_000, 9)
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -13,8 +13,9 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skgeograph import KernelPCAApprox, kernels
-from skgeograph._threads import single_threaded_blas
-from skgeograph.engine.solve import expansion, principal
+from skgeograph.engine import kernel_pca as principal
+from skgeograph.engine.kernel_pca import expansion
+from skgeograph.utils.parallel import single_threaded_blas
 
 
 def cloud(n, d, seed=0):

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skgeograph import kernels
-from skgeograph.engine.multiply import _direct_loops as loops
+from skgeograph.engine.multiply.direct import _loops as loops
 from skgeograph.kernels._compiled import Profile, apply_profile
 
 KERNELS = [

@@ -7,8 +7,8 @@ directions from a sample, by the range finder of Halko, Martinsson and Tropp (20
 import numpy as np
 import scipy.sparse as sp
 
-from ..._threads import matmul
-from ..._typing import Array, Points
+from ...utils.parallel import matmul
+from ...utils.typing import Array, Points
 
 # Rows from which the principal directions are estimated.
 _SAMPLE = 1024

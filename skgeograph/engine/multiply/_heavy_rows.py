@@ -6,9 +6,9 @@ that cancels every digit in the row of a point that is far longer than the other
 
 import numpy as np
 
-from ..._threads import matmul
-from ..._typing import Array
-from ...kernels._arguments import squared_norms
+from ...utils.pairwise import squared_norms
+from ...utils.parallel import matmul
+from ...utils.typing import Array
 from .base import Problem
 
 # Among more long points than this, each has another of its own size in its row.

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._typing import Array
+from ...utils.typing import Array
 from .base import Problem, Product
 
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import scipy.sparse as sp
 
-from ..._typing import Array, Points
 from ...kernels import Kernel
+from ...utils.typing import Array, Points
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._typing import Array
+from ...utils.typing import Array
 from .base import Cost, Problem, Product
 
 # The matrix is stored only up to this many entries (32 MB).

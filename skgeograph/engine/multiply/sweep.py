@@ -9,11 +9,11 @@ geometric graphs" (FOCS 2020).
 import numpy as np
 import scipy.sparse as sp
 
-from ..._jit import jit
-from ..._threads import run_all, slices
-from ..._typing import Array, Points
+from ...utils.jit import jit
+from ...utils.parallel import run_all, slices
+from ...utils.typing import Array, Points
 from ._heavy_rows import HeavyRows, find_heavy_rows
-from ._lanes import as_written, prefetch
+from ._simd import as_written, prefetch
 from .base import Cost, Problem, Product
 
 # Columns in one task: a cache line of each row.

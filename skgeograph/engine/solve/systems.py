@@ -7,10 +7,10 @@ estimated on the outline first, and products are sharpened to match.
 
 import numpy as np
 
-from ..._typing import Array
-from ..geometry.cells import cell_sums
-from .graphs import RESOLUTION, Graph, StoredGraph, factorize
-from .pcg import check_errors, column_dots, conjugate_gradients
+from ...utils.typing import Array
+from ..geometry.coarsen import cell_sums
+from ..linalg.cg import check_errors, column_dots, conjugate_gradients
+from .base import RESOLUTION, Graph, StoredGraph, factorize
 
 # Rounding moves a group that is tied at RESOLUTION by about 1e-4, so entries stop above that.
 _ENTRY_TOL = 1e-3

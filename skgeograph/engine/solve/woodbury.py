@@ -17,9 +17,9 @@ import scipy.linalg
 import scipy.sparse as sp
 from sklearn.exceptions import ConvergenceWarning
 
-from ..._memory import memory_limit, require_memory
-from ..._threads import ordered_map, single_threaded_blas, slices
-from ..._typing import Array
+from ...utils.limits import memory_limit, require_memory
+from ...utils.parallel import ordered_map, single_threaded_blas, slices
+from ...utils.typing import Array
 from ..multiply.adjacency import checked_apply
 from ..multiply.base import Problem
 from ..multiply.polynomial import PolynomialProduct

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..._jit import jit_fast
-from ..._threads import run_all, slices
-from ..._typing import Array, Points
 from ...kernels import Kernel
-from ...kernels._arguments import paired, unit_rows
+from ...utils.jit import jit_fast
+from ...utils.pairwise import paired, unit_rows
+from ...utils.parallel import run_all, slices
+from ...utils.typing import Array, Points
 
 _TASK_COLUMNS = 2048
 

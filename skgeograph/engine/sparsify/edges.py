@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..._typing import Array, Sparse
+from ...utils.typing import Array, Sparse
 from .cloud import Cloud
 
 

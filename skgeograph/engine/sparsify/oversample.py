@@ -7,9 +7,9 @@ out of any such cluster are drawn afresh. There are at most log2(n) rounds and 2
 
 import numpy as np
 
-from ..._jit import jit
-from ..._threads import slices
-from ..._typing import Array
+from ...utils.jit import jit
+from ...utils.parallel import slices
+from ...utils.typing import Array
 from .edges import Cuts, Edges, Sampler
 
 # A group is drawn again if its cut is below this multiple of the scale at which a point of it was

@@ -11,18 +11,18 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.exceptions import ConvergenceWarning
 
-from ..._memory import memory_limit, require_memory
-from ..._typing import Sparse
+from ...utils.limits import memory_limit, require_memory
+from ...utils.typing import Sparse
+from .calibrate import match_cuts, match_degrees
 from .cloud import Cloud
 from .edges import Edges, Sampler
-from .error import LOOSE_TOL, Pencil, Truth, spot_check
-from .inner_product import InnerProductSampler
-from .jl import ProjectionSampler
-from .neighbors import NeighborSampler
 from .oversample import oversample
-from .rebalance import match_cuts, match_degrees
 from .resistance import resample, with_resistances
-from .wspd import WspdSampler
+from .samplers.inner_product import InnerProductSampler
+from .samplers.jl import ProjectionSampler
+from .samplers.neighbors import NeighborSampler
+from .samplers.wspd import WspdSampler
+from .verify import LOOSE_TOL, Pencil, Truth, spot_check
 
 METHODS: dict[str, type[Sampler]] = {
     "wspd": WspdSampler,

@@ -13,10 +13,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtr, chdtrc
 from sklearn.exceptions import ConvergenceWarning
 
-from ..._jit import jit_fast
-from ..._threads import ordered_map, run_all, slices
-from ..._typing import Array, Sparse
-from ..sparse_graph import Factor, laplacian_of
+from ...utils.jit import jit_fast
+from ...utils.parallel import ordered_map, run_all, slices
+from ...utils.typing import Array, Sparse
+from ..linalg.cholesky import Factor, laplacian_of
 from .edges import Edges, task_seeds
 
 # Rounding hides a cut lighter than this share of the degrees on its smaller side. Tying each

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._typing import Array
+from ...utils.typing import Array
 
 # Results that one task combines: few, since each may be tens of megabytes.
 _FAN_IN = 4

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils import check_array
 
-from ..._typing import Array
+from ...utils.typing import Array
 from .blocks import aligned_blocks, combined
 
 # Landmarks at the most, and their coordinates at the most (128 MB) unless that leaves too few.

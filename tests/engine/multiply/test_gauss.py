@@ -7,9 +7,9 @@ import pytest
 import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
-from skgeograph.engine.multiply._gauss_layout import cell_keys
 from skgeograph.engine.multiply.base import Problem
 from skgeograph.engine.multiply.gauss import GaussProduct
+from skgeograph.engine.multiply.gauss._boxes import cell_keys
 from skgeograph.kernels import Gaussian, Student
 
 

@@ -6,10 +6,10 @@ import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
 from skgeograph import kernels
-from skgeograph.engine.multiply._fmm import work
-from skgeograph.engine.multiply._fmm.near import NearField
 from skgeograph.engine.multiply.base import Problem
 from skgeograph.engine.multiply.multipole import MultipoleProduct
+from skgeograph.engine.multiply.multipole import _work as work
+from skgeograph.engine.multiply.multipole._near import NearField
 
 
 @pytest.fixture

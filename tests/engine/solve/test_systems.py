@@ -7,7 +7,7 @@ from reference import BEYOND_DENSE
 from sklearn.exceptions import ConvergenceWarning
 
 from skgeograph import LaplacianRegressor, kernels
-from skgeograph.engine.solve.pcg import conjugate_gradients
+from skgeograph.engine.linalg.cg import conjugate_gradients
 
 
 def test_conjugate_gradients_take_one_step_for_each_distinct_eigenvalue():

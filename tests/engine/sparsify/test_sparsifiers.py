@@ -10,17 +10,17 @@ from scipy.sparse.csgraph import connected_components
 from sklearn.exceptions import ConvergenceWarning
 
 from skgeograph import kernels
-from skgeograph._threads import single_threaded_blas
 from skgeograph.engine.sparsify import (
     METHODS,
     Cloud,
-    _anchors,
     preferred_method,
     sketch,
     sparsify,
     spectral_error,
 )
-from skgeograph.engine.sparsify.error import spot_check
+from skgeograph.engine.sparsify.samplers import _importance as _anchors
+from skgeograph.engine.sparsify.verify import spot_check
+from skgeograph.utils.parallel import single_threaded_blas
 
 N = 400
 

@@ -1,0 +1,1 @@
+"""Complete and nearest-neighbour graphs of points, and their out-of-sample extension."""

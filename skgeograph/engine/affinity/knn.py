@@ -1,0 +1,76 @@
+"""Graphs of near neighbours under a locally scaled kernel, in about n log n time.
+
+Local scales are from Zelnik-Manor and Perona, "Self-tuning spectral clustering" (2004).
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...kernels import LocallyScaled
+from ...utils.typing import Array, Sparse, Weights
+from ...utils.validation import compact_csr
+
+# The least scale, as a share of the median: distinct points can be closer than float64 resolves.
+_LEAST_SCALE = 1e-8
+# Up to this many points, SciPy's sparse bookkeeping costs more than dense arithmetic.
+_DENSE_POINTS = 256
+
+
+def local_scales(kernel: LocallyScaled, z: Array) -> Array:
+    """Each point's scale, from the sorted squared distances to its neighbours."""
+    if z.shape[1] == 0:
+        return np.ones(len(z))
+    scales = np.sqrt(z[:, min(kernel.scale_neighbor, z.shape[1]) - 1])
+    return np.maximum(scales, _LEAST_SCALE * np.median(scales) or 1.0)
+
+
+def hub_damping(kernel: LocallyScaled, neighbors: Array) -> Array:
+    """For each point, the factor on the weights that others give it."""
+    if kernel.hub_ratio is None:
+        return np.ones(len(neighbors))
+    most = kernel.hub_ratio * kernel.n_neighbors
+    listings = np.bincount(neighbors[:, : kernel.n_neighbors].ravel(), minlength=len(neighbors))
+    return most / np.maximum(listings, most)
+
+
+def local_weights(
+    kernel: LocallyScaled, z: Array, neighbors: Array, scales: Array, masses: Array | None
+) -> Weights:
+    """The symmetric matrix of weights, from lists of at least `n_neighbors` neighbours.
+
+    It is sparse unless the points are very few.
+    """
+    z, neighbors = z[:, : kernel.n_neighbors], neighbors[:, : kernel.n_neighbors]
+    factors = kernel._densities(scales) * (1 if masses is None else masses)
+    weights = kernel._closeness(z, scales[:, None], scales[neighbors]) ** -float(kernel.power)
+    weights *= factors[:, None] / 2 * (factors * hub_damping(kernel, neighbors))[neighbors]
+    weights[weights < np.finfo(float).tiny ** 0.9] = 0
+    if len(z) <= _DENSE_POINTS:
+        W = np.zeros((len(z), len(z)))
+        np.put_along_axis(W, neighbors, weights, axis=1)
+        return W + W.T
+    directed = lists_to_matrix(weights, neighbors, len(z))
+    return compact_csr(directed + directed.T)
+
+
+def query_weights(kernel: LocallyScaled, z: Array, neighbors: Array, scales: Array) -> Array:
+    """The weights from later points to their neighbours. Each takes its nearest one's scale."""
+    densities, nearest = kernel._densities(scales), neighbors[:, :1]
+    closeness = kernel._closeness(z, scales[nearest], scales[neighbors])
+    return closeness ** -float(kernel.power) * densities[nearest] * densities[neighbors]
+
+
+def lists_to_matrix(weights: Array, neighbors: Array, n_columns: int) -> Sparse:
+    """The sparse matrix whose row i has weights[i] in the columns neighbors[i]."""
+    n, k = neighbors.shape
+    starts = np.arange(n + 1) * k
+    return sp.csr_array((weights.ravel(), neighbors.ravel(), starts), shape=(n, n_columns))
+
+
+def intrinsic_dimension(z: Array) -> float:
+    """The estimate of Levina and Bickel (2004), from squared distances to sorted neighbours."""
+    usable = z[z[:, 0] > 0] if z.shape[1] > 1 else z[:0]
+    if len(usable) == 0:
+        return 1.0
+    spread = np.median(np.log(usable[:, -1:] / usable[:, :-1]).mean(axis=1))
+    return float(2 / max(spread, 1e-3))

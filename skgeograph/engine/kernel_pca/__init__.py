@@ -1,0 +1,200 @@
+"""Kernel principal components within a tolerance, by the cheapest route that reaches it.
+
+Small inputs use the stored matrix and linear kernels their features. Otherwise a reduced problem
+(cells in few dimensions, landmarks in many) is refined until its estimated error meets the
+tolerance, or until block Lanczos on the whole operator, started from it, is predicted to be
+cheaper than another round.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...kernels import Kernel
+from ...utils.limits import memory_limit, require_memory
+from ...utils.typing import Array, Points, Sparse
+from ..geometry.coarsen import centroids, grid_cells
+from ..linalg.lanczos import block_width
+from . import full as exact
+from . import reduced
+from .base import Components, require_finite
+from .expansion import DENSE_POINTS, Expansion, Products
+
+# Cells pay up to this many varying features, and while they merge this many points on average:
+# as the answer, or merely as a start for Lanczos.
+CELL_DIMENSIONS = 4
+_POINTS_PER_CELL, _POINTS_PER_STARTING_CELL = 10, 4
+# Checking so many rows costs a fast product little more than gathering the points does.
+_POINTS_PER_CHECKED_ROW = 1000
+# Products that Lanczos typically needs after a start from landmarks.
+_LANCZOS_PRODUCTS = 3
+# A further round may fail too, so it runs only if it is this many times cheaper than Lanczos.
+_ROUND_ADVANTAGE = 2
+# The error falls roughly in proportion to the landmarks; a round grows them within these bounds.
+_LEAST_GROWTH, _MOST_GROWTH = 1.5, 4.0
+# Seconds on two cores for a kernel value in NumPy, a multiply-add, and an entry of a sparse row.
+_VALUE_SECONDS, _FLOP_SECONDS, _SPARSE_SECONDS = 3e-9, 2.2e-11, 1e-10
+# Scores within this share of a component's extreme compete to fix its sign.
+_NEAR_EXTREME = 0.9
+
+
+def principal_components(
+    X: Points, masses: Array, products: Products, count: int, tol: float, rng: np.random.Generator
+) -> tuple[Components, str]:
+    """`count` components of weighted, distinct points, and the name of the route taken."""
+    n = len(masses)
+    found, route = _solve(X, masses, products, min(count, n), tol, rng)
+    return _finished(found, count, _sign_keys(X)), route
+
+
+def precomputed_components(
+    K: Array | Sparse,
+    masses: Array,
+    count: int,
+    tol: float,
+    n_threads: int,
+    rng: np.random.Generator,
+) -> Components:
+    """`count` components of a given matrix. The expansion is over its columns, not points."""
+    K, used = K.astype(np.float64, copy=False), np.flatnonzero(masses)
+    inner = K if len(used) == len(masses) else K[np.ix_(used, used)]
+    found = exact.matrix_components(inner, masses[used], min(count, len(used)), tol, n_threads, rng)
+    found = _finished(found, count, used)
+    coefficients, offset = np.zeros((len(masses), count)), found.expansion.offset
+    coefficients[used] = found.expansion.coefficients
+    # A directed matrix is embedded by its own rows, as new rows will be.
+    scores = exact.times(K, coefficients, n_threads) - offset
+    return found._replace(expansion=Expansion(None, coefficients, offset), scores=scores)
+
+
+def _solve(
+    X: Points, masses: Array, products: Products, count: int, tol: float, rng: np.random.Generator
+) -> tuple[Components, str]:
+    n = len(masses)
+    require_finite(products.kernel.diagonal(X), products.kernel)
+    if exact.is_bilinear(products.kernel):
+        return exact.bilinear_components(X, masses, products, count, tol, rng), "features"
+    if n <= DENSE_POINTS or exact.is_narrow(n, count):
+        require_memory(32 * n * n, f"n_components={count} on {n:,} distinct rows", "Ask for fewer.")
+        tol = min(tol, exact.CHEAP_TOL)
+        return exact.dense_components(X, masses, products, count, tol, rng, spare=False), "dense"
+    if sp.issparse(X) and X.shape[1] <= CELL_DIMENSIONS:
+        X = X.toarray()
+    by_cells = _suits_cells(X, products.kernel)
+    rounds = _cell_rounds if by_cells else _landmark_rounds
+    found = None
+    try:
+        for found in rounds(X, masses, products, count, tol, rng):
+            if found.errors[:count].max() <= tol:
+                return found, "cells" if by_cells else "landmarks"
+    except np.linalg.LinAlgError:  # The reduced problem has fewer components than are wanted.
+        found = None
+    if found is None and by_cells:
+        found = _stepped_start(X, masses, products, count, rng)
+    found = exact.iterated_components(X, masses, products, count, tol, rng, found, by_cells)
+    return found, "lanczos"
+
+
+def _suits_cells(X: Points, kernel: Kernel) -> bool:
+    if sp.issparse(X) or kernel.facts.argument != "distance" or not kernel.facts.continuous:
+        return False
+    return _n_varying(X[:256]) <= CELL_DIMENSIONS and _n_varying(X) <= CELL_DIMENSIONS
+
+
+def _n_varying(X: Array) -> int:
+    return int((X[0] != X).any(axis=0).sum()) if X.shape[1] > CELL_DIMENSIONS else X.shape[1]
+
+
+def _cell_rounds(
+    X: Array, masses: Array, products: Products, count: int, tol: float, rng: np.random.Generator
+) -> Iterator[Components]:
+    side = reduced.cell_side(X, products.kernel, count, tol)
+    n_checked = max(reduced.first_checked_count(count), len(masses) // _POINTS_PER_CHECKED_ROW)
+    most_cells = max(DENSE_POINTS // 2, len(masses) // _POINTS_PER_CELL)
+    while (cells := grid_cells(X, side)).max() < most_cells and n_checked < most_cells:
+        merged = centroids(X, cells, masses)
+        del cells
+        guess = reduced.guess_from_cells(X, merged, products, count, tol, rng)
+        yield reduced.checked(guess, X, masses, n_checked, products, count, tol, rng)[0]
+        side, n_checked = side / 2, 2 * n_checked
+
+
+def _stepped_start(
+    X: Array, masses: Array, products: Products, count: int, rng: np.random.Generator
+) -> Components | None:
+    """Each point with the scores of its cell. The first product smooths the steps away."""
+    cells = grid_cells(X, reduced.cell_side(X, products.kernel, count))
+    if not 0 < cells.max() < len(masses) // _POINTS_PER_STARTING_CELL:
+        return None
+    coarse = reduced.cell_components(
+        *centroids(X, cells, masses), products, count, reduced.COARSE_SHARE, rng
+    )
+    return coarse._replace(scores=coarse.scores[cells])
+
+
+def _landmark_rounds(
+    X: Points, masses: Array, products: Products, count: int, tol: float, rng: np.random.Generator
+) -> Iterator[Components]:
+    if not products.kernel.facts.positive_definite:
+        return
+    n_landmarks, n_checked = reduced.first_landmark_count(count), reduced.first_checked_count(count)
+    problem = products.problem(X, X, exact.product_tol(tol, None, 1))
+    budget = products.planner.seconds(problem, _LANCZOS_PRODUCTS, block_width(count))
+    # Where K(x, x) varies, a few long rows may carry whole components.
+    traces = masses * products.kernel.diagonal(X)
+    importance, advantage = masses / masses.sum() + traces / (traces.sum() or 1), 1
+    # A round holds about a dozen square matrices, and may take half of the memory.
+    most = min(2 * len(masses), np.sqrt(memory_limit() / 2 / (12 * 8)))
+    while n_landmarks <= most and advantage * _round_seconds(X, n_landmarks, n_checked) < budget:
+        guess = reduced.guess_from_landmarks(
+            X, masses, importance, n_landmarks, products, count, tol, rng
+        )
+        found, importance = reduced.checked(guess, X, masses, n_checked, products, count, tol, rng)
+        yield found
+        growth = np.clip(1.2 * found.errors[:count].max() / tol, _LEAST_GROWTH, _MOST_GROWTH)
+        n_landmarks, n_checked = int(growth * n_landmarks), int(growth * n_checked)
+        advantage = _ROUND_ADVANTAGE
+
+
+def _round_seconds(X: Points, n_landmarks: int, n_checked: int) -> float:
+    n, d = X.shape
+    argument = _SPARSE_SECONDS * X.nnz / n if sp.issparse(X) else _FLOP_SECONDS * d
+    value = _VALUE_SECONDS + argument
+    flops = n * n_landmarks**2 / 2 + 5 * n_landmarks**3
+    return float(n * (2 * n_landmarks + n_checked) * value + flops * _FLOP_SECONDS)
+
+
+def _sign_keys(X: Points) -> Array:
+    """An order of the points that neither their order in X nor its units and origin affect."""
+    return X @ np.sqrt(np.arange(2.0, X.shape[1] + 2))
+
+
+def _finished(found: Components, count: int, keys: Array) -> Components:
+    """Exactly `count` components, with zeros for those that do not exist, and fixed signs."""
+    n_found = min(count, len(found.values))
+    signs = np.array([_sign(found.scores[:, j].copy(), keys) for j in range(n_found)])
+
+    def resized(array: Array, factors: Array | float) -> Array:
+        result = np.zeros((*array.shape[:-1], count))
+        np.multiply(array[..., :n_found], factors, out=result[..., :n_found])
+        return result
+
+    points, coefficients, offset = found.expansion
+    return Components(
+        resized(found.values, 1),
+        resized(found.errors, 1),
+        Expansion(points, resized(coefficients, signs), resized(offset, signs)),
+        resized(found.scores, signs),
+    )
+
+
+def _sign(scores: Array, keys: Array) -> float:
+    """The sign of the largest score, which scikit-learn too makes positive.
+
+    Symmetric data have extremes of both signs that only noise tells apart, so among near ties the
+    point with the least key decides.
+    """
+    sizes = np.abs(scores)
+    rivals = np.flatnonzero(sizes >= _NEAR_EXTREME * sizes.max())
+    return -1.0 if scores[rivals[keys[rivals].argmin()]] < 0 else 1.0

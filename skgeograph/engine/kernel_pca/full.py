@@ -1,0 +1,254 @@
+"""Kernel principal components from the whole matrix: stored, factored or multiplied fast.
+
+Storing costs n² memory; the others are linear in n, and cost a few products with a block.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...kernels import Kernel
+from ...utils.limits import require_memory
+from ...utils.pairwise import squared_norms, unit_rows
+from ...utils.parallel import run_all, slices
+from ...utils.typing import Array, Points, Sparse
+from ..linalg.eigh import ROWS_PER_VECTOR, all_eigenpairs, matrix_eigenpairs, thin_product
+from ..linalg.lanczos import Eigenpairs, basis_size, block_width, largest_eigenpairs
+from ..multiply.adjacency import checked_apply
+from ..multiply.base import Product
+from .base import Components, as_components, centred, expansion_coefficients, require_finite
+from .expansion import DENSE_POINTS, FINEST_PRODUCT, Expansion, Products
+
+# The error of float64 arithmetic on a matrix, relative to its Frobenius norm.
+ROUNDING = 1e-15
+# Where products are this cheap we iterate on, so that components do not vary with the seed.
+CHEAP_TOL, _FAIRLY_CHEAP_TOL = 1e-7, 1e-5
+# Products are kept within this share of the smallest wanted eigenvalue, whatever the tol.
+_COARSEST_PRODUCT = 1e-4
+# The smallest wanted eigenvalue over the norm, assumed until a first solve tells.
+_ASSUMED_SHARE = 1e-2
+# Up to this many features, their covariance matrix is cheaper than iterating.
+_COVARIANCE_FEATURES = 300
+# The side of the sample that estimates the norm, which only has to be right within a factor.
+_SAMPLED_ROWS = 200
+# Thin strips reuse their temporaries and skip the lower triangle; GEMMs need thick ones.
+_STRIP_ROWS = (64, 256)
+# A smaller matrix is filled before threads would have started.
+_THREADED_ROWS = 500
+
+
+def dense_components(
+    X: Points,
+    masses: Array,
+    products: Products,
+    count: int,
+    tol: float,
+    rng: np.random.Generator,
+    *,
+    spare: bool = True,
+) -> Components:
+    """From the stored kernel matrix, in NumPy: n² memory, for small n."""
+    n, roots = len(masses), np.sqrt(masses)
+    matrix = np.empty((n, n))
+    blocks = slices(n, int(np.clip(2 * X.shape[1], *_STRIP_ROWS)))
+    weighted = bool((masses != 1).any())
+    n_threads = products.n_threads if n >= _THREADED_ROWS else 1
+
+    def fill(rows: slice) -> None:
+        later = slice(rows.start, n)
+        matrix[rows, later] = block = products.kernel.block(X[rows], X[later])
+        matrix[later, rows] = block.T
+
+    def centre(rows: slice) -> None:
+        block = matrix[rows]
+        block -= halves
+        block -= halves[rows, None]
+        if weighted:
+            block *= roots
+            block *= roots[rows, None]
+
+    run_all(fill, blocks, n_threads)
+    means = matrix @ (masses / masses.sum())
+    require_finite(means, products.kernel)
+    halves = means - means @ masses / masses.sum() / 2
+    run_all(centre, blocks, n_threads)
+    noise = ROUNDING * float(np.linalg.norm(matrix) + np.abs(means) @ masses)
+    pairs = matrix_eigenpairs(matrix, count, tol, noise, products.n_threads, rng, spare=spare)
+    return as_components(pairs, X, masses, means)
+
+
+def matrix_components(
+    K: Array | Sparse,
+    masses: Array,
+    count: int,
+    tol: float,
+    n_threads: int,
+    rng: np.random.Generator,
+) -> Components:
+    """From the symmetric part of a precomputed matrix, which is never copied or made dense."""
+    probe = rng.standard_normal((len(masses), 1))
+    norm = float(np.sqrt(squared_norms(K).sum()))
+    asymmetry = np.linalg.norm(times(K, probe, n_threads) - times(K.T, probe, n_threads))
+
+    def multiply(V: Array) -> Array:
+        images = times(K, V, n_threads)
+        return images if asymmetry <= ROUNDING * norm else (images + times(K.T, V, n_threads)) / 2
+
+    pairs = _cheap_eigenpairs(multiply, masses, count, tol, norm * masses.max(), n_threads, rng)
+    return as_components(pairs, None, masses, masses @ K / masses.sum())
+
+
+def is_bilinear(kernel: Kernel) -> bool:
+    """Whether the kernel is a positive multiple of the inner product or of the cosine."""
+    facts = kernel.facts
+    terms = facts.coefficients or ()
+    linear = len(terms) == 2 and terms[0] == 0 and terms[1] > 0
+    return linear and facts.argument != "distance" and facts.norm_power == 0
+
+
+def bilinear_components(
+    X: Points, masses: Array, products: Products, count: int, tol: float, rng: np.random.Generator
+) -> Components:
+    """Ordinary PCA of the (unit) rows, whose components are a few directions."""
+    facts, n_threads = products.kernel.facts, products.n_threads
+    slope = (facts.coefficients or ())[1]
+    features = unit_rows(X)[0] if facts.argument == "angle" else X
+    mean = masses @ features / masses.sum()
+    if not sp.issparse(X):
+        # Centring twice removes what rounding left of a large offset.
+        features = features - mean
+        features -= masses @ features / masses.sum()
+
+    norm = slope * float(masses @ squared_norms(features))
+    require_finite(np.array(norm), products.kernel)
+    if sp.issparse(X) or X.shape[1] > min(_COVARIANCE_FEATURES, len(masses)):
+        pairs = _cheap_eigenpairs(
+            lambda V: slope * times(features, times(features.T, V, n_threads), n_threads),
+            masses,
+            count,
+            tol,
+            norm,
+            n_threads,
+            rng,
+        )
+        directions = times(features.T, expansion_coefficients(pairs, masses), n_threads)
+    else:
+        scatter = slope * times(features.T * masses, features, n_threads)
+        pairs = all_eigenpairs(scatter, count, ROUNDING * norm)
+        directions = pairs.vectors * (pairs.values > 0) / np.sqrt(slope)
+    scores = slope * times(features, directions, n_threads)
+    scores -= masses @ scores / masses.sum()
+    points = np.ascontiguousarray(directions.T)
+    lengths = np.sqrt(squared_norms(points)) if facts.argument == "angle" else np.ones(len(points))
+    expansion = Expansion(points, np.diag(lengths), slope * (mean @ directions))
+    return Components(pairs.values, pairs.errors, expansion, scores)
+
+
+def product_tol(tol: float, smallest: float | None, norm: float) -> float:
+    """The accuracy of products at which an eigenvalue of size `smallest` keeps tol."""
+    share = _ASSUMED_SHARE if smallest is None else min(1, smallest / norm)
+    return max(FINEST_PRODUCT, min(tol / 10, _COARSEST_PRODUCT) * share)
+
+
+def kernel_norm(X: Points, masses: Array, kernel: Kernel, rng: np.random.Generator) -> float:
+    """Roughly the norm of the matrix of absolute kernel values, from a sample of it."""
+    left, right = rng.choice(len(masses), (2, _SAMPLED_ROWS), p=masses / masses.sum())
+    sample = np.abs(kernel.block(X[left], X[right]))
+    norm = max(masses.sum() * sample.mean(), (masses * np.abs(kernel.diagonal(X))).max())
+    require_finite(np.array(norm), kernel)
+    return float(norm) or 1.0
+
+
+def iterated_components(
+    X: Points,
+    masses: Array,
+    products: Products,
+    count: int,
+    tol: float,
+    rng: np.random.Generator,
+    guess: Components | None = None,
+    trust_guess: bool = False,
+) -> Components:
+    """By block Lanczos on the planner's products, from a guess if there is one."""
+    n, width, roots = len(masses), block_width(count), np.sqrt(masses)[:, None]
+    norm = kernel_norm(X, masses, products.kernel, rng)
+    start, smallest = np.empty((n, 0)), None
+    if guess is not None:
+        start = roots * guess.scores[:, np.flatnonzero(guess.values > 0)[: 2 * width]]
+        smallest = guess.values[count - 1] if start.shape[1] >= count else 0.0
+    trust_guess &= start.shape[1] >= width
+    # Random columns reach whatever a guess has missed.
+    n_random = 0 if trust_guess else max(2, width - start.shape[1])
+    require_basis(n, count, start.shape[1] + n_random)
+    start = np.hstack([start, rng.standard_normal((n, n_random))])
+    while True:
+        accuracy = product_tol(tol, smallest, norm)
+        multiply = _WithMeans(
+            products.planner.product(products.problem(X, X, accuracy), 4, width + 1), masses
+        )
+        pairs = largest_eigenpairs(
+            centred(multiply, masses),
+            start,
+            count,
+            tol=tol,
+            noise=accuracy * norm,
+            n_threads=products.n_threads,
+            trust_start=trust_guess,
+        )
+        start, smallest = pairs.vectors, pairs.values[count - 1]
+        if product_tol(tol, smallest, norm) >= accuracy / 3:
+            return as_components(pairs, X, masses, multiply.means)
+
+
+class _WithMeans:
+    """A product that takes the weighted row means along the first time, as one more column."""
+
+    def __init__(self, product: Product, masses: Array) -> None:
+        self.product, self.masses, self.means = product, masses, np.empty(0)
+
+    def __call__(self, V: Array) -> Array:
+        if len(self.means):
+            return checked_apply(self.product, V)
+        result = checked_apply(self.product, np.column_stack([V, self.masses / self.masses.sum()]))
+        self.means = result[:, -1].copy()
+        return result[:, :-1]
+
+
+def times(A: Array | Sparse, V: Array, n_threads: int) -> Array:
+    """A @ V for a dense or sparse A."""
+    return A @ V if sp.issparse(A) else thin_product(A, V, n_threads)
+
+
+def _cheap_eigenpairs(
+    multiply: Callable[[Array], Array],
+    masses: Array,
+    count: int,
+    tol: float,
+    norm: float,
+    n_threads: int,
+    rng: np.random.Generator,
+) -> Eigenpairs:
+    n, width, apply = len(masses), block_width(count), centred(multiply, masses)
+    require_basis(n, count, width)
+    if is_narrow(n, count):
+        return all_eigenpairs(apply(np.eye(n)), count, ROUNDING * norm)
+    start = rng.standard_normal((n, width))
+    tol = min(tol, CHEAP_TOL if n <= DENSE_POINTS else _FAIRLY_CHEAP_TOL)
+    return largest_eigenpairs(
+        apply, start, count, tol=tol, noise=ROUNDING * norm, n_threads=n_threads
+    )
+
+
+def require_basis(n: int, count: int, width: int) -> None:
+    """Refuse a Lanczos basis, its images and six working blocks that do not fit in memory."""
+    require_memory(
+        8 * n * (2 * basis_size(n, width) + 6 * width),
+        f"n_components={count} on {n:,} distinct rows",
+        "Lower n_components, or raise tol.",
+    )
+
+
+def is_narrow(n: int, count: int) -> bool:
+    """Whether the Lanczos basis and its images would be about as large as the matrix."""
+    return n < ROWS_PER_VECTOR // 2 * block_width(count)

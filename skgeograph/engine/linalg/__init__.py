@@ -1,0 +1,1 @@
+"""Iterative and direct solvers for matrices and operators. They know no kernel."""

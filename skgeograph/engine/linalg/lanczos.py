@@ -1,0 +1,152 @@
+"""The largest eigenpairs of a symmetric operator, by restarted block Lanczos.
+
+A kernel product costs little more for a block of vectors than for one, and a block finds repeated
+eigenvalues, so this takes far fewer products than ARPACK. The basis is kept fully orthogonal and
+grows by the residuals of the Ritz vectors, which spans the block Krylov space (Golub and
+Underwood, 1977). An eigenvalue's error is estimated as residual² / gap (Kato and Temple).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...utils.parallel import matmul
+from ...utils.typing import Array
+
+# A random start can have small residuals while it misses a few outlying eigenvalues altogether.
+# Two further steps bring those out.
+LEAST_STEPS = 3
+MOST_STEPS = 300
+# Eigenvalues within this many times the operator's own error cannot be told from zero.
+NULL_FACTOR = 400
+# The basis holds between these many blocks, the more if it stays under BASIS_ENTRIES.
+LEAST_BLOCKS, MOST_BLOCKS = 4, 10
+BASIS_ENTRIES = 2**24
+# A value below this share of another is clear of it.
+_CLEAR_DROP = 0.8
+# A gap of this many residuals sets a value apart from the rest of the spectrum.
+_CLEAR_GAP = 4
+# Positive eigenvalues below this share of the most negative one would take hundreds of steps.
+_NEGLIGIBLE_SHARE = 3e-5
+# Directions of a block whose squared share is below this are rounding errors.
+_DEPENDENT = 1e-13
+
+
+class Eigenpairs(NamedTuple):
+    """Values in falling order, unit vectors as columns, the operator times those, and errors.
+
+    A value that is not clearly positive is given as zero. `errors` are relative to the values.
+    """
+
+    values: Array
+    vectors: Array
+    images: Array
+    errors: Array
+    settled: bool = True
+
+
+def block_width(count: int) -> int:
+    """Vectors to carry for `count` eigenpairs. The spare ones open a gap below the last."""
+    return count + max(4, count // 4)
+
+
+def width_with_gap(values: Array, count: int) -> int | None:
+    """How many of these falling values reach a gap below the first `count`; None if none does.
+
+    Errors are of second order only above a gap, so a block should hold a whole crowd of values.
+    """
+    below = np.flatnonzero(values <= _CLEAR_DROP * values[:count][-1])
+    return max(block_width(count), int(below[0]) + 1) if len(below) else None
+
+
+def basis_size(n: int, width: int) -> int:
+    """The most vectors of length n that the iteration keeps, and as many images."""
+    return width * min(MOST_BLOCKS, max(LEAST_BLOCKS, BASIS_ENTRIES // (n * width)))
+
+
+def temple_errors(values: Array, residuals: Array, ceiling: float) -> Array:
+    """Absolute errors of Ritz values, if the rest of the spectrum lies below `ceiling`."""
+    gaps = np.maximum(values - ceiling, residuals)
+    # Doubled, because the ceiling is itself an estimate.
+    return 2 * residuals * residuals / np.where(gaps > 0, gaps, 1)
+
+
+def largest_eigenpairs(
+    apply: Callable[[Array], Array],
+    start: Array,
+    count: int,
+    *,
+    tol: float,
+    noise: float,
+    n_threads: int,
+    trust_start: bool = False,
+    most_steps: int = MOST_STEPS,
+) -> Eigenpairs:
+    """As many algebraically largest eigenpairs as `start` has columns, `count` within tol.
+
+    `noise` bounds the error of `apply` on a unit vector. `trust_start` says that the start is
+    known to overlap every leading eigenvector, so that one product may be enough.
+    """
+    n, width = start.shape
+    basis = np.empty((n, basis_size(n, width)), order="F")
+    images, projected = np.empty_like(basis), np.zeros((basis.shape[1],) * 2)
+    block, size = _orthonormal(start, basis[:, :0], n_threads), 0
+    previous = np.zeros(width)
+    for step in range(1, most_steps + 1):
+        new = slice(size, size := size + block.shape[1])
+        basis[:, new], images[:, new] = block, apply(block)
+        projected[new, :size] = matmul(images[:, new].T, basis[:, :size], n_threads)
+        spectrum, rotation = np.linalg.eigh(projected[:size, :size])
+        spectrum, rotation = spectrum[::-1], np.ascontiguousarray(rotation[:, ::-1])
+        values = spectrum[:width]
+        vectors = matmul(basis[:, :size], rotation[:, :width], n_threads)
+        mapped = matmul(images[:, :size], rotation[:, :width], n_threads)
+        block = mapped - vectors * values
+        residuals = np.sqrt(np.einsum("ij,ij->j", block, block))
+
+        ceiling = values[-1] + residuals[-1]
+        null = values <= NULL_FACTOR * noise
+        separated = values - ceiling > _CLEAR_GAP * residuals
+        errors = temple_errors(values, residuals, ceiling) + noise
+        # In a crowded spectrum a residual points to some eigenvalue, not to the right one; a
+        # value that is still rising gives that away.
+        rise = values - np.resize(previous, len(values))
+        errors, previous = (
+            np.where(separated | (residuals <= noise), errors, np.maximum(errors, rise)),
+            values,
+        )
+        errors /= np.where(null, 1, values)
+        # Below zero only the size of the negative spectrum can say what is small.
+        negligible = max(NULL_FACTOR * noise, -_NEGLIGIBLE_SHARE * spectrum[-1])
+        errors[null] = np.where(residuals[null] <= negligible, 0, 1)
+        settled = ((errors <= tol) | (residuals <= noise))[:count].all()
+        early = trust_start and separated[:count].all()
+        if settled and len(values) >= count and (early or step >= LEAST_STEPS):
+            break
+
+        if size + width > basis.shape[1]:
+            kept = rotation[:, : basis.shape[1] // 2]
+            for array in (basis, images):
+                array[:, : kept.shape[1]] = matmul(array[:, :size], kept, n_threads)
+            size = kept.shape[1]
+            projected[:size, :size] = np.diag(spectrum[:size])
+        block = _orthonormal(block[:, residuals > noise], basis[:, :size], n_threads)
+        if not block.shape[1]:
+            break
+    return Eigenpairs(np.where(null, 0, values), vectors, mapped, errors, bool(settled))
+
+
+def _orthonormal(block: Array, basis: Array, n_threads: int) -> Array:
+    """An orthonormal basis of what `block` adds to `basis`. The second pass undoes rounding."""
+    for _ in range(2):
+        if not block.shape[1]:
+            break
+        norms = np.sqrt(np.einsum("ij,ij->j", block, block))
+        norms[norms == 0] = 1
+        if basis.shape[1]:
+            block = block - matmul(basis, matmul(basis.T, block, n_threads), n_threads)
+        shares, axes = np.linalg.eigh(matmul(block.T, block, n_threads) / np.outer(norms, norms))
+        kept = shares > _DEPENDENT
+        block = matmul(block, axes[:, kept] / np.sqrt(shares[kept]) / norms[:, None], n_threads)
+    return block

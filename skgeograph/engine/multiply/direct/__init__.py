@@ -1,0 +1,185 @@
+"""The exact product, a block at a time: time in n^2, memory in n.
+
+A symmetric matrix is computed above its diagonal only. Blocks that provably cannot matter are
+skipped, and float32 is used where its measured error leaves room under `tol`.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ....utils.pairwise import squared_norms, unit_rows
+from ....utils.parallel import ordered_map, slices
+from ....utils.typing import Array, Points
+from ..base import Cost, Problem, Product
+from . import _loops as loops
+from ._tiles import DifferenceTiles, ProductTiles, SparseTiles, Tiles, by_differences
+
+# Side of the largest block that one task computes.
+_LARGEST_BLOCK = 2048
+# Below this many pairs, sorting points and testing float32 cost more than they save.
+_PAIRS_WORTH_TUNING = 5e7
+# What summing in float32 adds to the error of the entries, and the least tol that leaves room.
+_FLOAT32_SUMS = 1.5e-7
+_FLOAT32_TOL = 5e-7
+# Sums of entries beyond these sizes could leave the range of float32.
+_FLOAT32_RANGE = (1e-25, 1e25)
+# Rows of each kind on which float32 is tried.
+_TRIAL_ROWS = 8
+
+
+class DirectProduct(Product):
+    """Every pair, for any kernel in any dimension."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        facts, (m, n) = problem.kernel.facts, problem.shape
+        worth_tuning = m * n >= _PAIRS_WORTH_TUNING
+        differences = by_differences(problem)
+        local = worth_tuning and differences and facts.trend < 0 and facts.nonnegative
+        self._sources = _Side(problem.sources, problem, local)
+        self._targets = (
+            self._sources if problem.symmetric else _Side(problem.targets, problem, local)
+        )
+        arranged = replace(problem, targets=self._targets.points, sources=self._sources.points)
+        layout = DifferenceTiles if differences else SparseTiles if problem.sparse else ProductTiles
+        with np.errstate(all="ignore"):  # If float32 overflows, it fails its trial.
+            trial = (
+                layout(arranged, np.float32)
+                if worth_tuning and _may_use_float32(arranged)
+                else None
+            )
+            passed = trial is not None and _keeps_tol(trial, arranged)
+        self._tiles = trial if trial and passed else layout(arranged, np.float64)
+        self._blocks = _blocks(arranged, local)
+        keep_diagonal = problem.symmetric and not problem.hollow
+        self._diagonal = problem.kernel.diagonal(problem.sources) if keep_diagonal else None
+
+    @staticmethod
+    def obstacle(problem: Problem) -> None:
+        return None
+
+    @staticmethod
+    def cost(problem: Problem) -> Cost:
+        (m, n), d = problem.shape, problem.n_features
+        pairs = m * n / (2 if problem.symmetric else 1)
+        formula = 0.25e-9 if problem.kernel._formula() else 5e-9
+        if problem.sparse:
+            # A column costs the square of its fill, until a dense product is cheaper.
+            fills = np.bincount(problem.sources.indices) / n
+            argument = 3e-9 + float(np.minimum(1e-9 * fills**2, 0.024e-9).sum())
+        else:
+            argument = d * (0.04e-9 if by_differences(problem) else 0.024e-9)
+        speed = 2 if m * n >= _PAIRS_WORTH_TUNING and _may_use_float32(problem) else 1
+        column = pairs * (0.06e-9 if problem.symmetric else 0.04e-9) / speed
+        return Cost(
+            2e-4 + 4e-8 * (m + n) * min(d, 10), 1e-3 + pairs * (formula + argument) / speed, column
+        )
+
+    def apply(self, V: Array) -> Array:
+        (m, n), n_columns = self.problem.shape, V.shape[1]
+        charges = self._sources.gather(V)
+        # Scaling keeps any float64 vector within the range of float32.
+        sizes = np.maximum(np.abs(charges).max(axis=1, keepdims=True), np.finfo(float).tiny)
+        padded = np.zeros((n_columns, n + loops.ROWS), self._tiles.dtype)
+        padded[:, :n] = charges / sizes
+        total = np.zeros((n_columns, m))
+        shares = ordered_map(
+            lambda block: self._tiles.block(*block, padded), self._blocks, self.problem.n_threads
+        )
+        with np.errstate(all="ignore"):  # The caller refuses results that are not finite.
+            for (out, mirrored), (rows, columns) in zip(shares, self._blocks):
+                total[:, rows] += out
+                if self.problem.symmetric:
+                    total[:, columns] += mirrored
+            result = self._targets.scatter(total * sizes)
+            if self._diagonal is not None:
+                result += self._diagonal[:, None] * V
+        return result
+
+
+class _Side:
+    """Targets or sources as the tiles want them: sorted in space, or of unit length."""
+
+    def __init__(self, X: Points, problem: Problem, sort: bool) -> None:
+        facts = problem.kernel.facts
+        self.order = KDTree(X, leafsize=loops.WIDTH).indices if sort else slice(None)
+        self.points = X[self.order] if sort else X
+        self.scale: Array | float = 1.0
+        if facts.argument == "angle":
+            self.points, norms = unit_rows(X)
+            self.scale = norms**facts.norm_power
+
+    def gather(self, V: Array) -> Array:
+        return V[self.order].T * self.scale
+
+    def scatter(self, total: Array) -> Array:
+        result = np.empty(total.shape[::-1])
+        result[self.order] = (total * self.scale).T
+        return result
+
+
+def _may_use_float32(problem: Problem) -> bool:
+    """Only a smooth kernel has an error that a sample of rows can reveal."""
+    facts = problem.kernel.facts
+    smooth = facts.kinks == () and facts.argument == "distance"
+    return smooth and problem.tol >= _FLOAT32_TOL and not problem.sparse
+
+
+def _keeps_tol(tiles: Tiles, problem: Problem) -> bool:
+    """Measure float32 on rows that are spread out, far from the centre, or weakly tied."""
+    kernel, X, Y = problem.kernel, problem.targets, problem.sources
+    spread = np.linspace(0, len(X) - 1, _TRIAL_ROWS).astype(int)
+    ties = np.abs(kernel.block(X, Y[:: -(-len(Y) // (4 * _TRIAL_ROWS))])).max(axis=1)
+    remoteness = squared_norms(X - Y.mean(axis=0))
+    extremes = [np.argpartition(key, min(_TRIAL_ROWS, len(X) - 1)) for key in (ties, -remoteness)]
+    rows = np.unique(np.concatenate([spread, *(order[:_TRIAL_ROWS] for order in extremes)]))
+    exact = kernel.block(X[rows], Y)
+    error = np.abs(tiles.profile(np.maximum(tiles.arguments(rows), 0)) - exact)
+    if problem.symmetric:
+        exact[np.arange(len(rows)), rows] = error[np.arange(len(rows)), rows] = 0
+    if not _FLOAT32_RANGE[0] < np.abs(exact).max() < _FLOAT32_RANGE[1]:
+        return False
+    # A spike picks out one column: a row if symmetric, else judged against the rows tried.
+    axis = 1 if problem.symmetric else 0
+    room = (problem.tol - _FLOAT32_SUMS) * np.abs(exact).max(axis=axis)
+    return bool((error.max(axis=axis) <= room).all())
+
+
+def _blocks(problem: Problem, local: bool) -> list[tuple[slice, slice]]:
+    """The blocks to compute. Their size depends on the shape alone, never on the threads."""
+    m, n = problem.shape
+    side = int(np.clip(np.sqrt(m * n) / 6 // loops.WIDTH, 2, _LARGEST_BLOCK // loops.WIDTH))
+    down, across = slices(m, side * loops.WIDTH), slices(n, side * loops.WIDTH)
+    needed = np.ones((len(down), len(across)), bool)
+    if local:
+        needed = _may_matter(problem, down, across)
+    if problem.symmetric:
+        needed = np.triu(needed | needed.T)
+    return [(down[i], across[j]) for i, j in zip(*np.nonzero(needed))]
+
+
+def _may_matter(problem: Problem, down: list[slice], across: list[slice]) -> Array:
+    """For a decreasing kernel: blocks with an entry above tol / n of its column's largest.
+
+    All other entries together add less than a tenth of tol * max(|A| |v|) to a row.
+    """
+    low, high = _boxes(problem.targets, down)
+    source_low, source_high = _boxes(problem.sources, across)
+    gap = np.zeros((len(down), len(across)))
+    span = np.zeros_like(gap)
+    for axis in range(problem.n_features):
+        ahead = source_low[:, axis] - high[:, axis, None]
+        behind = low[:, axis, None] - source_high[:, axis]
+        gap += np.maximum(np.maximum(ahead, behind), 0) ** 2
+        span += np.minimum(ahead, behind) ** 2
+    if problem.hollow and down[-1].stop - down[-1].start == 1:
+        span[-1, -1] = np.inf  # A lone point is not its own neighbour.
+    largest = problem.kernel._values(span.min(axis=0))
+    return problem.kernel._values(gap) > 0.1 * problem.tol / problem.shape[1] * largest
+
+
+def _boxes(X: Array, parts: list[slice]) -> tuple[Array, Array]:
+    starts = [part.start for part in parts]
+    return np.minimum.reduceat(X, starts), np.maximum.reduceat(X, starts)

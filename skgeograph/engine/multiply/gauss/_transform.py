@@ -1,0 +1,175 @@
+"""One Gauss transform put together: which points are boxed, and the passes over them."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ....utils.parallel import single_threaded_blas
+from ....utils.typing import Array, Sparse
+from ..base import Problem
+from ._boxes import Layout, by_axis, lay_out, no_boxes
+from ._chebyshev import SMALLEST_ERROR, Shape
+from ._cost import Accuracy, Crowd, choose_shape
+from ._far import Expansions, add_exact_sums
+from ._far_loops import mark_lonely
+from ._near import bounding_tree, near_leaves
+
+# An expansion's error is absolute. Without the diagonal, a point is therefore boxed only if it has
+# a neighbour within this gamma z, which gives its row and its column an entry of at least 0.22.
+_COMPANY = 1.5
+# An entry's error is tol over this: 1 / 0.22, and the error spreads wider than the kernel.
+_MARGIN = 8.0
+# A checked product must meet a bound, which overstates its error.
+_CHECKED_MARGIN = 100.0
+# Coarser expansions would save nothing, since the lowest order is four.
+_COARSEST_TOL = 0.1
+
+
+def accuracy_of(problem: Problem, *, checked: bool) -> Accuracy:
+    rate = problem.kernel.facts.gaussian_rate
+    assert rate is not None
+    error = min(problem.tol, _COARSEST_TOL) / (_CHECKED_MARGIN if checked else _MARGIN)
+    # A whole row of entries beyond the cutoff adds up to one entry's error.
+    cutoff = math.log(problem.shape[1] / error)
+    return Accuracy(rate, cutoff, max(error, 2 * max(2, problem.n_features) * SMALLEST_ERROR))
+
+
+def prepare(problem: Problem) -> "Transform":
+    accuracy = accuracy_of(problem, checked=not problem.symmetric)
+    with single_threaded_blas():
+        shape = choose_shape(problem, accuracy)[0]
+        if problem.symmetric:
+            sources = Sources(problem, accuracy, shape)
+            return Transform(sources, sources.layout, problem.shape[0])
+        crowd = None if shape is None else Crowd(problem.targets, shape, accuracy)
+        return Sources(problem, accuracy, shape, crowd).towards(problem.targets, crowd)
+
+
+def prepare_sources(problem: Problem) -> "Sources":
+    """The sources alone, for targets that come later and may lie anywhere."""
+    problem = replace(problem, targets=problem.sources, hollow=False)
+    accuracy = accuracy_of(problem, checked=True)
+    with single_threaded_blas():
+        return Sources(problem, accuracy, choose_shape(problem, accuracy, anywhere=True)[0])
+
+
+def _layout(points: Array, crowd: Crowd | None, other: Crowd | None, company: float) -> Layout:
+    """Box the points of boxes worth expanding that have a neighbour within sqrt(`company`)."""
+    if crowd is None or other is None:
+        return lay_out(points, no_boxes(points), np.zeros(len(points), bool))
+    boxes = crowd.boxes
+    boxed = np.repeat(crowd.worth_expanding(other), np.diff(boxes.bounds))
+    if company < math.inf:
+        boxed[_without_company(by_axis(points, boxes.rows), boxes.bounds, boxed, company)] = False
+    return lay_out(points, boxes, boxed)
+
+
+def _without_company(coordinates: Array, bounds: Array, boxed: Array, company: float) -> Array:
+    """The `boxed` places in whose box, or first in another box, no such neighbour is found."""
+    lonely = np.empty(len(boxed), bool)
+    mark_lonely(coordinates, bounds, company, lonely)
+    places, firsts = np.flatnonzero(boxed & lonely), bounds[:-1]
+    if not len(places):
+        return places
+    distances, found = KDTree(coordinates.T[firsts], balanced_tree=False).query(
+        coordinates.T[places], k=2, distance_upper_bound=math.sqrt(company)
+    )
+    other = np.isfinite(distances) & (firsts.take(found, mode="clip") != places[:, None])
+    return places[~other.any(axis=1)]
+
+
+class Sources:
+    """The half of a transform that does not depend on the targets, once its boxes are chosen."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        accuracy: Accuracy,
+        shape: Shape | None,
+        targets: Crowd | None = None,
+    ) -> None:
+        self.accuracy, self.shape = accuracy, shape
+        self.hollow, self.n_threads = problem.hollow, problem.n_threads
+        crowd = None if shape is None else Crowd(problem.sources, shape, accuracy)
+        company = _COMPANY / accuracy.rate if problem.hollow else math.inf
+        self.layout = _layout(problem.sources, crowd, targets or crowd, company)
+        self._crowd = None if problem.hollow else crowd
+        self.expansions = None
+        if shape is not None and self.layout.first_loose_leaf:
+            self.expansions = Expansions(shape, accuracy, self.layout, problem.n_threads)
+
+    @cached_property
+    def tree(self) -> Array:
+        return bounding_tree(self.layout)
+
+    def towards(self, points: Array, crowd: Crowd | None = None) -> "Transform":
+        """The transform to `points`, which `crowd` may already hold in boxes."""
+        if crowd is None and self.shape is not None:
+            crowd = Crowd(points, self.shape, self.accuracy)
+        return Transform(self, _layout(points, crowd, self._crowd, math.inf), len(points))
+
+    def moments(self, V: Array) -> list[Array]:
+        return [] if self.expansions is None else self.expansions.moments(_read_only(V))
+
+    def error_bounds(self, V: Array) -> Array:
+        """For each column, a bound on the error at any target."""
+        sizes = abs(V)
+        bounds = math.exp(-self.accuracy.cutoff) * np.einsum("ij->j", sizes)
+        if self.expansions is not None:
+            layout, shape = self.layout, self.expansions.shape
+            boxed = sizes.take(layout.rows[: layout.bounds[-1]], axis=0)
+            charges = np.add.reduceat(boxed, layout.bounds[:-1])
+            # The error falls off as exp(-gamma z / 2), so this many boxes add to it in effect.
+            across = 1 + 2 / (shape.widths * math.sqrt(self.accuracy.rate))
+            felt = np.minimum(across, 2 * shape.reaches + 1).prod() * charges.max(axis=0)
+            bounds += self.accuracy.error * np.minimum(felt, charges.sum(axis=0))
+        return bounds
+
+
+class Transform:
+    """Expansions between boxed points, and exact sums for each pair with a loose one."""
+
+    def __init__(self, sources: Sources, targets: Layout, n_targets: int) -> None:
+        self.sources, self.targets, self.n_targets = sources, targets, n_targets
+        rows = targets.rows[targets.bounds[-1] :]
+        self._loose_rows = rows[rows >= 0]
+        self.routes = None
+        if sources.expansions is not None and targets.first_loose_leaf:
+            self.pieces = sources.expansions.cut(targets)
+            self.routes = sources.expansions.routes(self.pieces)
+        self.leaves = self._near_leaves() if targets.has_loose or sources.layout.has_loose else None
+
+    def _near_leaves(self) -> Sparse:
+        sources, targets = self.sources, self.targets
+        rule = (sources.accuracy.rate, sources.accuracy.cutoff, sources.hollow, sources.n_threads)
+        rows = columns = near_leaves(targets, sources.layout, sources.tree, *rule)
+        if targets is not sources.layout:
+            columns = near_leaves(sources.layout, targets, bounding_tree(targets), *rule)
+        return rows + columns.T
+
+    def apply(self, V: Array, moments: list[Array] | None = None) -> Array:
+        """A @ V, from V's `moments` if they are at hand."""
+        sources, V = self.sources, _read_only(V)
+        if sources.hollow:  # An expansion includes each point's own charge.
+            result = -V
+            result[self._loose_rows] = 0
+        else:
+            result = np.zeros((self.n_targets, V.shape[1]))
+        if sources.expansions is not None and self.routes is not None:
+            sources.expansions.add_values(V, moments, self.pieces, self.routes, result)
+        if self.leaves is not None:
+            pairs = (self.targets, sources.layout, self.leaves)
+            add_exact_sums(
+                *pairs, sources.accuracy.rate, sources.hollow, V, result, sources.n_threads
+            )
+        return result
+
+
+def _read_only(V: Array) -> Array:
+    """A view of the one kind that the loops are compiled for."""
+    view = np.ascontiguousarray(V, np.float64).view()
+    view.flags.writeable = False
+    return view

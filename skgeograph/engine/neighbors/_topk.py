@@ -1,0 +1,41 @@
+"""Choosing and ordering the smallest entries of each row, for all the neighbour searches."""
+
+import numpy as np
+
+from ...utils.typing import Array
+
+# Squared distances and indices, a row for each query.
+Neighbors = tuple[Array, Array]
+
+# Squared distances this close, relative to their size, count as tied.
+TIE = 1e-10
+
+
+def closest_first(z: Array, indices: Array, k: int) -> Neighbors:
+    """Sort each row in place by distance, then by index, and return the first k columns."""
+    disordered = (z[:, 1:] < z[:, :-1]) | (z[:, 1:] == z[:, :-1]) & (
+        indices[:, 1:] < indices[:, :-1]
+    )
+    rows = np.flatnonzero(disordered.any(axis=1))
+    order = rows[:, None], np.lexsort((indices[rows], z[rows]))
+    z[rows], indices[rows] = z[order], indices[order]
+    return z[:, :k], indices[:, :k]
+
+
+def smallest_columns(scores: Array, count: int) -> Array:
+    """Return the columns of the `count` smallest scores of each row, the largest of them last."""
+    n_rows, n = scores.shape
+    depth = int(np.sqrt(n / count))
+    if depth < 4:
+        return np.argpartition(scores, count - 1, axis=1)[:, :count]
+    # The smallest scores lie in the groups with the smallest minima, and a minimum is some
+    # twenty times cheaper than a partition.
+    n_groups = n // depth
+    minima = scores[:, : depth * n_groups].reshape(n_rows, depth, n_groups).min(axis=1)
+    groups = np.argpartition(minima, count - 1, axis=1)[:, None, :count]
+    members = (groups + n_groups * np.arange(depth)[:, None]).reshape(n_rows, -1)
+    ungrouped = np.broadcast_to(np.arange(depth * n_groups, n), (n_rows, n % depth))
+    columns = np.hstack([members, ungrouped])
+    shortlist = scores.take(columns + n * np.arange(n_rows)[:, None])
+    best = np.argpartition(shortlist, count - 1, axis=1)[:, :count]
+    return np.take_along_axis(columns, best, axis=1)

@@ -1,0 +1,1 @@
+"""Eigenvectors of a graph Laplacian, and the partitions that come from them."""

@@ -1,0 +1,1 @@
+"""The parts that label propagation and regression share."""

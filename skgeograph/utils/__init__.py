@@ -1,0 +1,1 @@
+"""Validation, threads, memory limits, numba settings and pairwise distances."""

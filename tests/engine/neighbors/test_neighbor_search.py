@@ -1,0 +1,159 @@
+"""Every neighbour search against the sorted table of all distances."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.spatial.distance import cdist
+
+from skgeograph.engine import neighbors
+from skgeograph.engine.neighbors import NeighborIndex, nearest_neighbors, search_method
+from skgeograph.engine.neighbors import _brute as _product_search
+from skgeograph.engine.neighbors import _ivf as _cell_search
+
+
+def normal(n, d):
+    return np.random.default_rng(0).normal(size=(n, d))
+
+
+def curved_sheet(n, d):
+    return np.tanh(normal(n, 5) @ np.random.default_rng(1).normal(size=(5, d)) / 2)
+
+
+def check(z, indices, table, *, exact=True):
+    """Assert that the lists are well formed, and return the share of true neighbours in them."""
+    np.testing.assert_allclose(z, np.take_along_axis(table, indices, axis=1), rtol=1e-13)
+    steps = np.diff(z, axis=1)
+    assert ((steps > 0) | (steps == 0) & (np.diff(indices, axis=1) > 0)).all()
+    truth = np.sort(table, axis=1)[:, : z.shape[1]]
+    if exact:
+        np.testing.assert_allclose(z, truth, rtol=1e-9)
+    return (z <= truth[:, -1:] * (1 + 1e-9)).mean()
+
+
+def check_own(X, found, *, exact=True):
+    rows = np.arange(0, len(X), max(1, len(X) // 300))
+    table = cdist(X[rows], X, "sqeuclidean")
+    table[np.arange(len(rows)), rows] = np.inf
+    return check(found[0][rows], found[1][rows], table, exact=exact)
+
+
+FORMS = {
+    "plain": lambda X: X,
+    "float32": lambda X: X.astype(np.float32),
+    "huge offset": lambda X: X + 1.7e9,
+    "tiny units": lambda X: X * 1e-60,
+    "huge units": lambda X: X * 1e60,
+    "huge float32": lambda X: (X * 1e30).astype(np.float32),
+    "repeated rows": lambda X: X[np.arange(len(X)) % 20],
+    "some copies": lambda X: X[np.arange(len(X)) % (len(X) // 3)],
+    "all equal": np.ones_like,
+    "lattice": lambda X: np.sign(X).astype(int),
+    "groups far apart": lambda X: X + 1e3 * (np.arange(len(X)) % 3)[:, None],
+    "groups beyond float64 products": lambda X: X + 1e10 * (np.arange(len(X)) % 3)[:, None],
+    "outlier": lambda X: np.vstack([X, 1e30 * X[:1]]),
+    "Fortran order": np.asfortranarray,
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    ("n", "d", "method"), [(600, 2, "tree"), (600, 9, "products"), (300, 40, "products")]
+)
+def test_exact_searches_find_the_nearest_rows(n, d, method, form):
+    X = FORMS[form](normal(n, d))
+    X.flags.writeable = False
+    assert search_method(X, 6) == method
+    check_own(X, nearest_neighbors(X, 6))
+
+
+@pytest.mark.parametrize("d", [0, 1, 30])
+@pytest.mark.parametrize("n", [1, 2, 5])
+def test_tiny_inputs_list_all_other_rows(n, d):
+    z, indices = nearest_neighbors(normal(n, d), n - 1)
+    assert z.shape == (n, n - 1)
+    assert [sorted([i, *row]) for i, row in enumerate(indices)] == [list(range(n))] * n
+    with pytest.raises(ValueError, match="fewer"):
+        nearest_neighbors(normal(n, d), n)
+
+
+@pytest.mark.parametrize("d", [2, 20])
+def test_thousands_of_copies_are_set_aside(d):
+    X = normal(6000, d)
+    X[np.random.default_rng(1).random(6000) < 0.7] = 0.25
+    assert neighbors._has_many_copies(X)
+    check_own(X, nearest_neighbors(X, 5))
+
+
+@pytest.mark.parametrize("compiled_entries", [0, 10**9])
+@pytest.mark.parametrize("offset", [0.0, 1e9])
+def test_sparse_rows_give_the_dense_answer(compiled_entries, offset, monkeypatch):
+    monkeypatch.setattr(_product_search, "COMPILED_ENTRIES", compiled_entries)
+    X = sp.random_array((900, 200), density=0.02, rng=0).toarray()
+    X[:, 0] = normal(900, 1)[:, 0] + offset * (np.arange(900) % 2)
+    X[:30], X[30:40] = 0, X[40:50]
+    check_own(X, nearest_neighbors(sp.csr_array(X), 3))
+
+
+@pytest.mark.parametrize("d", [2, 30])
+@pytest.mark.parametrize("stored", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("asked", [np.asarray, sp.csr_array])
+def test_an_index_answers_new_and_remote_queries(d, stored, asked):
+    X, queries = np.split(normal(2100, d), [2000])
+    queries[:5], queries[5:10] = X[:5], queries[5:10] * 1e45
+    z, indices = NeighborIndex(stored(X), 2).query(asked(queries), 4)
+    check(z, indices, cdist(queries, X, "sqeuclidean"))
+    assert (z[:5, 0] == 0).all()
+
+
+@pytest.fixture
+def searches(monkeypatch):
+    """Make the cell search the choice at small sizes, and record what it returns."""
+    returned = []
+
+    def record(exact, k, rival_seconds, n_threads, rng):
+        returned.append(_cell_search.search_cells(exact, k, 10 * rival_seconds, n_threads, rng))
+        return returned[-1]
+
+    monkeypatch.setattr(neighbors, "search_method", lambda X, k: "cells")
+    monkeypatch.setattr(neighbors, "search_cells", record)
+    return returned
+
+
+@pytest.mark.parametrize("form", ["plain", "huge offset", "tiny units", "some copies"])
+@pytest.mark.parametrize("d", [20, 150])
+def test_the_cell_search_keeps_its_recall(d, form, searches):
+    X = FORMS[form](curved_sheet(5000, d))
+    assert check_own(X, nearest_neighbors(X, 10), exact=False) >= 0.96
+    assert searches[0].n_visits < len(searches[0].centroids) / 3
+    assert searches[0].points.shape[1] == min(d, 32)
+
+
+def test_the_cell_search_tries_harder_when_its_check_fails(searches, monkeypatch):
+    monkeypatch.setattr(_cell_search, "STAGE_RECALL", 0.3)
+    X = curved_sheet(5000, 20)
+    assert check_own(X, nearest_neighbors(X, 10), exact=False) >= 0.96
+    assert searches[0].n_visits > 2
+
+
+def test_the_cell_search_declines_data_without_structure():
+    rng = np.random.default_rng(0)
+    sheet, cloud = (
+        _product_search.ProductSearch(X, 10, 1) for X in (curved_sheet(5000, 60), normal(5000, 60))
+    )
+    rival_seconds = 1.5 * _cell_search.search_cells(sheet, 11, np.inf, 1, rng).query_seconds()
+    assert _cell_search.search_cells(cloud, 11, rival_seconds, 1, rng) is None
+
+
+def test_threads_do_not_change_the_cell_search(searches):
+    X = curved_sheet(5000, 150)
+    one, two = (nearest_neighbors(X, 8, n_threads=t, rng=np.random.default_rng(3)) for t in (1, 2))
+    assert all(searches)
+    np.testing.assert_array_equal(one, two)
+
+
+@pytest.mark.parametrize(
+    ("shape", "method"),
+    [((10**6, 3), "tree"), ((2000, 784), "products"), ((70_000, 784), "cells")],
+)
+def test_the_choice_follows_size_and_dimension(shape, method):
+    assert search_method(np.broadcast_to(0.0, shape), 10) == method
