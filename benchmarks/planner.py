@@ -6,7 +6,7 @@ A method is not run ("slow") if its own forecast is long and many times what `au
 import itertools
 
 from skgeograph.engine import kernel_operator
-from skgeograph.engine.plan import PRODUCTS, Workload, choose_product, pose
+from skgeograph.engine.plan import PRODUCTS, Workload, choose_product, make_problem
 from skgeograph.kernels import Gaussian, Student
 
 from ._data import cube, product_error
@@ -37,11 +37,11 @@ def seconds_of(X, v, kernel, method):
 
 def compare(X, v, kernel):
     """What auto chooses, each method's seconds, and whether all the answers were right."""
-    problem = pose(X, kernel, None, TOL, None)
+    problem = make_problem(X, kernel, None, TOL, None)
     auto, right = seconds_of(X, v, kernel, "auto")
     seconds = {"auto": auto}
     for method in METHODS:
-        if PRODUCTS[method].obstacle(problem) is not None:
+        if PRODUCTS[method].unsupported_reason(problem) is not None:
             continue
         if choose_product(problem, method, WORKLOAD)[1] > max(LONG, HOPELESS * auto):
             seconds[method] = "slow"

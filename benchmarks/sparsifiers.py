@@ -10,7 +10,7 @@ import numpy as np
 
 from skgeograph.engine import KernelGraph
 from skgeograph.engine.affinity.complete import ImplicitGraph
-from skgeograph.engine.plan import pose
+from skgeograph.engine.plan import make_problem
 from skgeograph.engine.solve.systems import pseudoinverse
 from skgeograph.kernels import AbsInnerProduct, Gaussian, Power, Student
 from skgeograph.utils.parallel import single_threaded_blas
@@ -44,7 +44,7 @@ def measure(method, n):
     start = time.perf_counter()
     # What `KernelGraph.solve` does, which does not tell its iterations.
     with single_threaded_blas():
-        problem = pose(X, kernel, None, TOL, None, hollow=True)
+        problem = make_problem(X, kernel, None, TOL, None, zero_diagonal=True)
         x, iterations = pseudoinverse(
             ImplicitGraph(problem, rng, sparsifier=method), b[:, None], TOL
         )

@@ -24,9 +24,9 @@ from .plan import (
     SPARSIFIERS,
     Plan,
     choose_sparsifier,
+    make_problem,
     make_product,
     plan_graph,
-    pose,
     products_are_affordable,
 )
 from .solve.systems import pseudoinverse
@@ -42,7 +42,7 @@ def checked_sparsifier(
     product: str,
     rng: np.random.Generator,
 ) -> Sparse:
-    """A sparsifier of a hollow problem's graph, checked against it where products are cheap."""
+    """A sparsifier of the problem's graph, checked against it where products are cheap."""
     require_nonnegative(problem)
     cloud = Cloud(problem.sources, problem.kernel, masses, problem.n_threads)
 
@@ -106,7 +106,7 @@ class KernelGraph:
         n_jobs: int | None = None,
         random_state: Any = None,
     ) -> None:
-        self._problem = pose(check_points(X), kernel, None, tol, n_jobs, hollow=True)
+        self._problem = make_problem(check_points(X), kernel, None, tol, n_jobs, zero_diagonal=True)
         self.plan: Plan = plan_graph(self._problem, method)
         self._product = method if method in PRODUCTS else "auto"
         self._sparsifier = method if method in SPARSIFIERS else "auto"
@@ -264,4 +264,6 @@ class KernelGraph:
     def _low_rank(self) -> PolynomialProduct:
         require_nonnegative(self._problem)
         finest = replace(self._problem, tol=FINEST_TOL)
-        return PolynomialProduct(self._problem if PolynomialProduct.obstacle(finest) else finest)
+        return PolynomialProduct(
+            self._problem if PolynomialProduct.unsupported_reason(finest) else finest
+        )

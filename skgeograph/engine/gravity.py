@@ -100,7 +100,7 @@ def gravity(
     points = np.ldexp(bodies.points[:, axes], -exponent, order="C")
     kernel = _Attraction(np.ldexp(softening, -exponent))
     with single_threaded_blas(), np.errstate(all="ignore"):
-        problem = Problem(kernel, points, points, tol, n_threads, hollow=True)
+        problem = Problem(kernel, points, points, tol, n_threads, zero_diagonal=True)
         pulls = _pulls(problem, bodies.total(masses[:, None]).T)
         forces[:, axes] = masses[:, None] * np.ldexp(pulls[bodies.place], -2 * exponent)
     if not np.isfinite(forces).all():

@@ -13,7 +13,7 @@ from ..utils.typing import Array, Points
 from ..utils.validation import check_points
 from .multiply.adjacency import checked_apply
 from .multiply.base import Problem, Product
-from .plan import Workload, make_product, pose
+from .plan import Workload, make_problem, make_product
 
 
 def kernel_operator(
@@ -59,7 +59,7 @@ def kernel_operator(
     True
     """
     X, Y = check_points(X), None if Y is None else check_points(Y, "Y")
-    problem = pose(X, kernel, Y, tol, n_jobs)
+    problem = make_problem(X, kernel, Y, tol, n_jobs)
     if Y is None and kernel.facts.singular:
         raise ValueError(
             f"{kernel!r} is infinite on the diagonal, where each point coincides with itself. "
@@ -148,7 +148,7 @@ class KernelOperator(RealOperator):
 
         def evaluate(points: Any) -> Array:
             points = check_points(points, "points")
-            later = pose(points, problem.kernel, sources, problem.tol, problem.n_threads)
+            later = make_problem(points, problem.kernel, sources, problem.tol, problem.n_threads)
             if prepared is not None and sp.issparse(points) == problem.sparse:
                 values = prepared(points)
             else:

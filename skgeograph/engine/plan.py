@@ -149,11 +149,13 @@ def plan(X: Any, kernel: Kernel, *, method: str = "auto", tol: float = 1e-6) -> 
     >>> chosen.multiply.near_linear, chosen.sparsify.near_linear
     (False, True)
     """
-    return plan_graph(pose(check_points(X), kernel, None, tol, None, hollow=True), method)
+    return plan_graph(
+        make_problem(check_points(X), kernel, None, tol, None, zero_diagonal=True), method
+    )
 
 
-def pose(
-    X: Points, kernel: Any, Y: Points | None, tol: Any, n_jobs: Any, *, hollow: bool = False
+def make_problem(
+    X: Points, kernel: Any, Y: Points | None, tol: Any, n_jobs: Any, *, zero_diagonal: bool = False
 ) -> Problem:
     """The problem for checked points, without the constant columns that distances ignore."""
     if not isinstance(kernel, Kernel):
@@ -172,19 +174,19 @@ def pose(
         if varies is not None:
             sides = [np.ascontiguousarray(Z[:, varies]) for Z in sides]
     tol = check_number("tol", tol, 0, 1)
-    return Problem(kernel, sides[0], sides[-1], tol, resolve_threads(n_jobs), hollow)
+    return Problem(kernel, sides[0], sides[-1], tol, resolve_threads(n_jobs), zero_diagonal)
 
 
 def choose_product(problem: Problem, method: str, workload: Workload) -> tuple[str, float]:
     """The named method if it can serve, else the cheapest; and its predicted seconds."""
     if check_option("method", method, ["auto", *PRODUCTS]) != "auto":
-        _refuse(method, PRODUCTS[method].obstacle(problem))
+        _refuse(method, PRODUCTS[method].unsupported_reason(problem))
         return method, PRODUCTS[method].cost(problem).total(*workload)
-    if DenseProduct.obstacle(problem) is None:
+    if DenseProduct.unsupported_reason(problem) is None:
         return "dense", DenseProduct.cost(problem).total(*workload)
     seconds = {}
     for name, product in PRODUCTS.items():
-        if product.obstacle(problem) is None:
+        if product.unsupported_reason(problem) is None:
             seconds[name] = product.cost(problem).total(*workload)
             won = name != "direct" and seconds[name] < seconds["direct"]
             if seconds[name] < _NOT_WORTH_PRICING * (10 if won else 1):
@@ -211,7 +213,7 @@ def choose_sparsifier(cloud: Cloud, method: str) -> str:
     """The named sparsifier if it suits the kernel, else the best for it."""
     if check_option("method", method, ["auto", *SPARSIFIERS]) == "auto":
         return preferred_method(cloud)
-    _refuse(method, SPARSIFIERS[method].obstacle(cloud))
+    _refuse(method, SPARSIFIERS[method].unsupported_reason(cloud))
     return method
 
 
@@ -227,7 +229,7 @@ def method_of(product: Product) -> str:
 
 
 def plan_graph(problem: Problem, method: str) -> Plan:
-    """The plan for a hollow symmetric problem. `method` may belong to any operation."""
+    """The plan for a zero-diagonal symmetric problem. `method` may belong to any operation."""
     check_option("method", method, ["auto", *PRODUCTS, *SPARSIFIERS, *SOLVERS])
     product, seconds = choose_product(problem, method if method in PRODUCTS else "auto", ITERATING)
     cloud = Cloud(problem.sources, problem.kernel, None, problem.n_threads)
@@ -254,9 +256,9 @@ def multiply_step(problem: Problem, product: str) -> tuple[Step, bool]:
     return Step(product, fast, why), low_rank
 
 
-def _refuse(method: str, obstacle: str | None) -> None:
-    if obstacle is not None:
-        raise ValueError(f"method={method!r} cannot serve: {obstacle}")
+def _refuse(method: str, reason: str | None) -> None:
+    if reason is not None:
+        raise ValueError(f"method={method!r} cannot serve: {reason}")
 
 
 def _choose_solver(problem: Problem, method: str, pcg_seconds: float) -> str:
@@ -283,7 +285,7 @@ def _multiply_verdict(problem: Problem, low_rank: bool) -> tuple[bool, str]:
         (MultipoleProduct, "In at most 3 dimensions the fast multipole method applies."),
         (SweepProduct, "In the plane, sorting by angle turns |<x, y>| into prefix sums."),
     ):
-        if product.obstacle(problem) is None:
+        if product.unsupported_reason(problem) is None:
             return True, why
     if low_rank:
         return True, "On these points the kernel is within tol of a polynomial of low degree."
@@ -305,7 +307,10 @@ def _sparsify_verdict(problem: Problem, low_rank: bool) -> tuple[bool, str]:
         )
     if low_rank:
         return True, "A kernel of low rank has near-linear products and solves, hence sparsifiers."
-    few = GaussProduct.obstacle(problem) is None or MultipoleProduct.obstacle(problem) is None
+    few = (
+        GaussProduct.unsupported_reason(problem) is None
+        or MultipoleProduct.unsupported_reason(problem) is None
+    )
     if few and facts.continuous:
         return True, "In few dimensions, near-linearly many well-separated pairs cover all edges."
     return False, (

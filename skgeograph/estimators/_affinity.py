@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from ..engine.affinity.knn import local_scales, local_weights
 from ..engine.graph import checked_sparsifier
 from ..engine.neighbors import nearest_neighbors
-from ..engine.plan import pose
+from ..engine.plan import make_problem
 from ..kernels import Kernel, LocallyScaled
 from ..utils.typing import Array, Points, Sparse
 from ..utils.validation import compact_csr
@@ -30,7 +30,7 @@ def row_graph(
     n = points.shape[0]
     kept = np.arange(n) if weights is None else np.flatnonzero(weights)
     X = (points if len(kept) == n else points[kept]).astype(np.float64, copy=False)
-    problem = pose(X, kernel, None, 1e-6, n_threads, hollow=True)
+    problem = make_problem(X, kernel, None, 1e-6, n_threads, zero_diagonal=True)
     H = checked_sparsifier(
         problem, None if weights is None else weights[kept], eps, "auto", "auto", rng
     )

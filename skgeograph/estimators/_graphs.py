@@ -16,7 +16,7 @@ from ..engine.geometry.kmeans import means_cells
 from ..engine.multiply.adjacency import not_finite
 from ..engine.multiply.dense import DenseProduct
 from ..engine.neighbors import nearest_neighbors, search_method
-from ..engine.plan import Plan, Step, Workload, explain, pose
+from ..engine.plan import Plan, Step, Workload, explain, make_problem
 from ..engine.solve.base import Graph, StoredGraph
 from ..kernels import Gaussian, Kernel, LocallyScaled
 from ..utils.limits import require_memory
@@ -160,7 +160,7 @@ def _local(nodes: Nodes, kernel: LocallyScaled | str, run: Run, aim: Aim) -> Ite
 
 def _complete(nodes: Nodes, kernel: Kernel, run: Run, columns: int) -> Candidate:
     X, masses = nodes.points.astype(np.float64, copy=False), nodes.masses
-    problem = pose(X, kernel, None, _FIRST_TOL, run.n_threads, hollow=True)
+    problem = make_problem(X, kernel, None, _FIRST_TOL, run.n_threads, zero_diagonal=True)
     loops = None
     if masses is not None and masses.max() > 1:
         if kernel.facts.singular:
@@ -168,7 +168,7 @@ def _complete(nodes: Nodes, kernel: Kernel, run: Run, columns: int) -> Candidate
         loops = masses * np.maximum(masses - 1, 0) * np.maximum(kernel.diagonal(X), 0)
     graph: Graph
     with run.stage("outlining the graph"):
-        if DenseProduct.obstacle(problem) is None:
+        if DenseProduct.unsupported_reason(problem) is None:
             graph = StoredGraph(dense_weights(problem, masses), masses, loops)
             plan: Callable[[], Plan] = partial(explain, problem, "dense", "dense", "pcg")
         else:

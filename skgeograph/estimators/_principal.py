@@ -16,10 +16,10 @@ from ..engine.plan import (
     Step,
     Workload,
     choose_product,
+    make_problem,
     make_product,
     method_of,
     multiply_step,
-    pose,
 )
 from ..kernels import Gaussian, Kernel
 from ..utils.typing import Array, Points
@@ -59,7 +59,7 @@ class AutoPlanner:
 
 def _posed(problem: Problem) -> Problem:
     sources = None if problem.symmetric else problem.sources
-    return pose(problem.targets, problem.kernel, sources, problem.tol, problem.n_threads)
+    return make_problem(problem.targets, problem.kernel, sources, problem.tol, problem.n_threads)
 
 
 def resolve_kernel(

@@ -10,7 +10,7 @@ from ...utils.typing import Array, Points
 from ..multiply.adjacency import checked_apply
 from ..multiply.dense import MOST_ENTRIES
 from ..neighbors import NeighborIndex
-from ..plan import Workload, make_product, pose
+from ..plan import Workload, make_problem, make_product
 from .complete import require_nonnegative
 from .knn import lists_to_matrix, query_weights
 
@@ -30,11 +30,11 @@ def kernel_average(
     charges = np.column_stack([values * masses[:, None], masses])
 
     def sums_at(targets: Points, method: str, tol: float) -> Array:
-        problem = pose(targets, kernel, nodes, tol, n_threads)
+        problem = make_problem(targets, kernel, nodes, tol, n_threads)
         product = make_product(problem, method, Workload(1, charges.shape[1]))
         return checked_apply(product, charges)
 
-    require_nonnegative(pose(points, kernel, nodes, _TOL, n_threads))
+    require_nonnegative(make_problem(points, kernel, nodes, _TOL, n_threads))
     sums = sums_at(points, "auto", _TOL)
     remote = sums[:, -1] < _TRUSTED_SHARE * sums[:, -1].max()
     if remote.any():

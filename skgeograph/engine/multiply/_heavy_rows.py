@@ -21,7 +21,7 @@ _FINEST_TOL = 1e-11
 
 def find_heavy_rows(problem: Problem, power: int) -> Array:
     """The heavy points of a problem whose entries grow like (|x| |y|)^power."""
-    if not problem.hollow or power <= 0 or problem.shape[0] < 2:
+    if not problem.zero_diagonal or power <= 0 or problem.shape[0] < 2:
         return np.empty(0, np.intp)
     norms = np.sqrt(squared_norms(problem.sources))
     place = max(len(norms) - 1 - _MOST_HEAVY, 0)

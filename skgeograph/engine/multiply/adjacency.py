@@ -30,7 +30,7 @@ def not_finite(problem: Problem) -> ValueError:
 
 
 class Adjacency:
-    """A hollow symmetric product, with a mass on each point (None: all one)."""
+    """A zero-diagonal symmetric product, with a mass on each point (None: all one)."""
 
     def __init__(self, product: Product, masses: Array | None = None) -> None:
         self.product = product

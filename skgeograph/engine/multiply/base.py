@@ -15,7 +15,7 @@ from ...utils.typing import Array, Points
 class Problem:
     """The matrix A[i, j] = kernel(targets[i], sources[j]), to be applied within `tol`.
 
-    The promise is ``max|result - A v| <= tol * max(|A| |v|)`` for each column v. `hollow`,
+    The promise is ``max|result - A v| <= tol * max(|A| |v|)`` for each column v. `zero_diagonal`,
     for a symmetric problem only, sets the diagonal to zero.
     """
 
@@ -24,11 +24,16 @@ class Problem:
     sources: Points
     tol: float
     n_threads: int
-    hollow: bool = False
+    zero_diagonal: bool = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # joblib saves an array once for each reference, which would undo `symmetric`.
-        self.__dict__.update(state, targets=state["sources" if state["hollow"] else "targets"])
+        state = dict(state)
+        if "hollow" in state:  # The name of `zero_diagonal` in format 1.
+            state["zero_diagonal"] = state.pop("hollow")
+        if state["zero_diagonal"]:
+            # joblib saves an array once for each reference, which would undo `symmetric`.
+            state["targets"] = state["sources"]
+        self.__dict__.update(state)
 
     @property
     def symmetric(self) -> bool:
@@ -69,13 +74,13 @@ class Product(ABC):
 
     @staticmethod
     @abstractmethod
-    def obstacle(problem: Problem) -> str | None:
-        """Why the method cannot serve, or None if it can."""
+    def unsupported_reason(problem: Problem) -> str | None:
+        """Why the method does not support the problem, or None if it does."""
 
     @staticmethod
     @abstractmethod
     def cost(problem: Problem) -> Cost:
-        """The predicted cost of a problem that has no obstacle."""
+        """The predicted cost of a problem that the method supports."""
 
     @abstractmethod
     def apply(self, V: Array) -> Array:
@@ -86,10 +91,10 @@ class Product(ABC):
 
         def evaluate(points: Points) -> Array:
             # A copy, so that asking for the sources themselves is a rectangular problem too.
-            problem = replace(self.problem, targets=points.copy(), hollow=False)
-            obstacle = self.obstacle(problem)
-            if obstacle is not None:
-                raise ValueError(f"This method cannot serve these points: {obstacle}")
+            problem = replace(self.problem, targets=points.copy(), zero_diagonal=False)
+            reason = self.unsupported_reason(problem)
+            if reason is not None:
+                raise ValueError(f"This method cannot serve these points: {reason}")
             return type(self)(problem).apply(V)
 
         return evaluate

@@ -17,11 +17,12 @@ class DenseProduct(Product):
         self.matrix = problem.kernel.block(problem.targets, problem.sources)
         if problem.symmetric:
             np.fill_diagonal(
-                self.matrix, 0 if problem.hollow else problem.kernel.diagonal(problem.sources)
+                self.matrix,
+                0 if problem.zero_diagonal else problem.kernel.diagonal(problem.sources),
             )
 
     @staticmethod
-    def obstacle(problem: Problem) -> str | None:
+    def unsupported_reason(problem: Problem) -> str | None:
         m, n = problem.shape
         return None if m * n <= MOST_ENTRIES else "the matrix is too large to store"
 

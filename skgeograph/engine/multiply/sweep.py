@@ -35,7 +35,7 @@ class SweepProduct(Product):
         self._heavy = HeavyRows(problem, find_heavy_rows(problem, power=1))
         sources, slopes = _upright(problem.sources, axis=0)
         sources[self._heavy.rows] = 0
-        self._diagonal = np.einsum("ij,ij->i", sources, sources) if problem.hollow else None
+        self._diagonal = np.einsum("ij,ij->i", sources, sources) if problem.zero_diagonal else None
         # With y[0] >= 0 and x[1] >= 0, <x, y> > 0 where y[1] / y[0] > -x[0] / x[1].
         targets, inverse_slopes = _upright(problem.targets, axis=1)
         source_rows, target_rows = np.argsort(slopes), np.argsort(-inverse_slopes)
@@ -46,7 +46,7 @@ class SweepProduct(Product):
         self._sweeps = (negative, tuple(part[::-1].copy() for part in positive))
 
     @staticmethod
-    def obstacle(problem: Problem) -> str | None:
+    def unsupported_reason(problem: Problem) -> str | None:
         facts = problem.kernel.facts
         if not (facts.absolute and facts.argument == "inner"):
             return (

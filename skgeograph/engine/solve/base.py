@@ -79,7 +79,7 @@ class Graph(ABC):
 
 
 class StoredGraph(Graph):
-    """A graph whose symmetric, hollow matrix of weights is in memory, dense or sparse."""
+    """A graph whose symmetric, zero-diagonal matrix of weights is in memory, dense or sparse."""
 
     def __init__(self, W: Weights, masses: Array | None = None, loops: Array | None = None) -> None:
         self.W = W

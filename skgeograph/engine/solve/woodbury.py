@@ -44,7 +44,7 @@ _GRAM, _EIGEN, _PRODUCTS = 2.5e-11, 7e-10, 6
 
 def woodbury_cost(problem: Problem) -> float:
     """Predicted seconds for a first solve, or infinity if the method cannot serve."""
-    rank = PolynomialProduct.rank(problem) if problem.hollow else None
+    rank = PolynomialProduct.rank(problem) if problem.zero_diagonal else None
     if rank is None or 8 * _SQUARES * rank**2 > memory_limit():
         return math.inf
     products = PolynomialProduct.cost(problem).total(_PRODUCTS)
@@ -52,17 +52,17 @@ def woodbury_cost(problem: Problem) -> float:
 
 
 def woodbury_solve(product: PolynomialProduct, B: Array, tol: float) -> Array:
-    """L^+ B to `tol` in the Laplacian norm, for the graph of a hollow `product`.
+    """L^+ B to `tol` in the Laplacian norm, for the graph of a zero-diagonal `product`.
 
     B has one column a right-hand side. The factorisation is kept for as long as the product.
     """
-    if not product.problem.hollow:
+    if not product.problem.zero_diagonal:
         raise ValueError("A Laplacian needs a symmetric product without its diagonal.")
     # Weights within a factor 1 + e move the solution by e in the Laplacian norm.
     kernel_error = 0.0 if product.exact else product.problem.tol
     if kernel_error > tol / 2:
         finer = replace(product.problem, tol=tol / 2)
-        if PolynomialProduct.obstacle(finer) is None:
+        if PolynomialProduct.unsupported_reason(finer) is None:
             product, kernel_error = PolynomialProduct(finer), finer.tol
     with single_threaded_blas():
         if product not in _factors:

@@ -67,7 +67,7 @@ class Sampler(ABC):
 
     @staticmethod
     @abstractmethod
-    def obstacle(cloud: Cloud) -> str | None:
+    def unsupported_reason(cloud: Cloud) -> str | None:
         """Why the method cannot serve, and which would; or None if it can."""
 
     @abstractmethod

@@ -137,9 +137,9 @@ def spectral_error(cloud: Cloud, H: Sparse, truth: Truth | None, rng: np.random.
 def _suitable(cloud: Cloud, method: str) -> type[Sampler]:
     if method not in METHODS:
         raise ValueError(f"method={method!r} is not a sparsifier. Use one of {sorted(METHODS)}.")
-    obstacle = METHODS[method].obstacle(cloud)
-    if obstacle is not None:
-        raise ValueError(f"method={method!r} cannot sparsify this graph: {obstacle}")
+    reason = METHODS[method].unsupported_reason(cloud)
+    if reason is not None:
+        raise ValueError(f"method={method!r} cannot sparsify this graph: {reason}")
     return METHODS[method]
 
 

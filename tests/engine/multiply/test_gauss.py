@@ -21,13 +21,13 @@ def uneven(n, d, seed=0):
     return X
 
 
-def product(targets, sources, gamma, tol, *, hollow=False, n_threads=1):
-    return GaussProduct(Problem(Gaussian(gamma), targets, sources, tol, n_threads, hollow))
+def product(targets, sources, gamma, tol, *, zero_diagonal=False, n_threads=1):
+    return GaussProduct(Problem(Gaussian(gamma), targets, sources, tol, n_threads, zero_diagonal))
 
 
-def dense(targets, sources, gamma, *, hollow=False):
+def dense(targets, sources, gamma, *, zero_diagonal=False):
     A = np.exp(-gamma * cdist(targets, sources, "sqeuclidean"))
-    if hollow:
+    if zero_diagonal:
         np.fill_diagonal(A, 0)
     return A
 
@@ -51,18 +51,18 @@ def n_boxed(fast):
 @pytest.mark.parametrize(
     "d, gamma", [(1, 1e-4), (1, 100.0), (2, 0.01), (2, 3.0), (2, 300.0), (3, 0.1), (4, 1e-4)]
 )
-def test_hollow_products_keep_tol(d, gamma, tol):
+def test_zero_diagonal_products_keep_tol(d, gamma, tol):
     X = uneven(2000, d)
-    fast, V = product(X, X, gamma, tol, hollow=True), charges(X)
+    fast, V = product(X, X, gamma, tol, zero_diagonal=True), charges(X)
     assert n_boxed(fast) > 500
-    assert_within(fast.apply(V), dense(X, X, gamma, hollow=True), V, tol)
+    assert_within(fast.apply(V), dense(X, X, gamma, zero_diagonal=True), V, tol)
 
 
 @pytest.mark.parametrize("d, gamma, tol", [(1, 30.0, 1e-4), (2, 2.0, 1e-2), (3, 0.3, 1e-5)])
 def test_every_spike_and_the_worst_signs_keep_tol_and_the_map_is_symmetric(d, gamma, tol):
     X = uneven(1100, d)
-    A = dense(X, X, gamma, hollow=True)
-    applied = product(X, X, gamma, tol, hollow=True).apply(np.eye(len(X)))
+    A = dense(X, X, gamma, zero_diagonal=True)
+    applied = product(X, X, gamma, tol, zero_diagonal=True).apply(np.eye(len(X)))
     errors = abs(applied - A)
     assert errors.max() > 1e-12
     assert (errors.max(axis=0) <= tol * A.max(axis=0) + 1e-300).all()
@@ -73,9 +73,9 @@ def test_every_spike_and_the_worst_signs_keep_tol_and_the_map_is_symmetric(d, ga
 @pytest.mark.parametrize("d, gamma", [(2, 10.0), (2, 1e4), (3, 3.0), (4, 30.0), (1, 1e7)])
 def test_degrees_of_remote_points_are_right_relative_to_themselves(d, gamma):
     X = uneven(2000, d)
-    expected = dense(X, X, gamma, hollow=True).sum(axis=1)
+    expected = dense(X, X, gamma, zero_diagonal=True).sum(axis=1)
     assert ((expected > 1e-280) & (expected < 1e-12)).any()
-    degrees = product(X, X, gamma, 1e-6, hollow=True).apply(np.ones((len(X), 1)))[:, 0]
+    degrees = product(X, X, gamma, 1e-6, zero_diagonal=True).apply(np.ones((len(X), 1)))[:, 0]
     np.testing.assert_allclose(degrees, expected, rtol=1e-5, atol=1e-300)
 
 
@@ -83,9 +83,9 @@ def test_degrees_of_remote_points_are_right_relative_to_themselves(d, gamma):
 def test_a_far_outlier_leaves_the_rest_in_few_boxes(far):
     X = np.random.default_rng(0).normal(size=(2000, 2))
     X[7] = far
-    fast, V = product(X, X, 1.0, 1e-8, hollow=True), charges(X)
+    fast, V = product(X, X, 1.0, 1e-8, zero_diagonal=True), charges(X)
     assert n_boxed(fast) > 1900
-    assert_within(fast.apply(V), dense(X, X, 1.0, hollow=True), V, 1e-8)
+    assert_within(fast.apply(V), dense(X, X, 1.0, zero_diagonal=True), V, 1e-8)
 
 
 def test_clusters_far_from_the_origin_and_from_each_other_keep_their_digits():
@@ -110,7 +110,7 @@ def test_rectangular_products_keep_tol_however_far_apart_the_sides_are(shift, n_
 def test_a_field_answers_queries_inside_and_outside_the_sources(d, gamma):
     X = uneven(2000, d)
     V = charges(X)
-    field = product(X, X, gamma, 1e-7, hollow=True).field(V)
+    field = product(X, X, gamma, 1e-7, zero_diagonal=True).field(V)
     queries = np.random.default_rng(3).normal(size=(1000, d))
     for points in (X, queries, queries * 30, queries[:1] + 9):
         assert_within(field(points), dense(points, X, gamma), V, 1e-7)
@@ -123,14 +123,17 @@ def test_few_or_equal_points_are_served(n, spread):
     X = 5 + spread * np.random.default_rng(0).normal(size=(n, 2))
     V = np.eye(n)
     assert_within(
-        product(X, X, 1.0, 1e-9, hollow=True).apply(V), dense(X, X, 1.0, hollow=True), V, 1e-9
+        product(X, X, 1.0, 1e-9, zero_diagonal=True).apply(V),
+        dense(X, X, 1.0, zero_diagonal=True),
+        V,
+        1e-9,
     )
 
 
 def test_a_box_too_full_for_one_task_is_summed_whole():
     X = np.zeros((20_000, 2))
     X[::2, 0] = 0.01
-    degrees = product(X, X, 1.0, 1e-10, hollow=True).apply(np.ones((len(X), 1)))
+    degrees = product(X, X, 1.0, 1e-10, zero_diagonal=True).apply(np.ones((len(X), 1)))
     np.testing.assert_allclose(degrees, 9999 + 10_000 * np.exp(-1e-4), rtol=1e-10)
 
 
@@ -138,7 +141,7 @@ def test_results_do_not_depend_on_threads_or_on_the_other_columns():
     X = uneven(30_000, 2)
     V = np.random.default_rng(1).normal(size=(len(X), 35))
     X.flags.writeable = V.flags.writeable = False
-    one, three = (product(X, X, 50.0, 1e-6, hollow=True, n_threads=k) for k in (1, 3))
+    one, three = (product(X, X, 50.0, 1e-6, zero_diagonal=True, n_threads=k) for k in (1, 3))
     result = one.apply(V)
     np.testing.assert_array_equal(three.apply(V), result)
     np.testing.assert_array_equal(one.apply(V[:, 34:].copy()), result[:, 34:])
@@ -146,9 +149,9 @@ def test_results_do_not_depend_on_threads_or_on_the_other_columns():
 
 def test_memory_is_a_few_words_a_point():
     X, V = np.random.default_rng(0).random((200_000, 2)), np.ones((200_000, 1))
-    product(X, X, 2e3, 1e-6, hollow=True).apply(V)
+    product(X, X, 2e3, 1e-6, zero_diagonal=True).apply(V)
     tracemalloc.start()
-    product(X, X, 2e3, 1e-6, hollow=True).apply(V)
+    product(X, X, 2e3, 1e-6, zero_diagonal=True).apply(V)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 100 * len(X)
@@ -176,5 +179,5 @@ def test_predicted_cost_grows_linearly():
         (Gaussian(1.0), sp.csr_array((3, 2)), "dense"),
     ],
 )
-def test_obstacles_are_named(kernel, X, words):
-    assert words in GaussProduct.obstacle(Problem(kernel, X, X, 1e-6, 1))
+def test_an_unsupported_problem_is_explained(kernel, X, words):
+    assert words in GaussProduct.unsupported_reason(Problem(kernel, X, X, 1e-6, 1))

@@ -30,7 +30,7 @@ def uneven(n, d, seed=0):
 def dense(problem):
     with np.errstate(divide="ignore"):
         A = problem.kernel.profile(cdist(problem.targets, problem.sources, "sqeuclidean"))
-    if problem.hollow:
+    if problem.zero_diagonal:
         np.fill_diagonal(A, 0)
     return A
 
@@ -48,8 +48,8 @@ def assert_keeps_tol(problem):
     assert (error[:, 0] <= problem.tol * size[:, 0] + 1e-290).all()
 
 
-def hollow(kernel, X, tol, n_threads=1):
-    return Problem(kernel, X, X, tol, n_threads, hollow=True)
+def graph_problem(kernel, X, tol, n_threads=1):
+    return Problem(kernel, X, X, tol, n_threads, zero_diagonal=True)
 
 
 def near_pairs(product):
@@ -73,12 +73,12 @@ KERNELS = {
 @pytest.mark.parametrize("d, tol", [(1, 1e-10), (2, 1e-2), (2, 1e-10), (3, 1e-3)])
 @pytest.mark.parametrize("name", KERNELS)
 def test_the_product_keeps_tol_on_uneven_points(eager, name, d, tol):
-    assert_keeps_tol(hollow(KERNELS[name], uneven(500, d), tol))
+    assert_keeps_tol(graph_problem(KERNELS[name], uneven(500, d), tol))
 
 
 def test_three_dimensions_keep_a_fine_tol(eager):
     X = np.random.default_rng(0).random((900, 3))
-    assert_keeps_tol(hollow(kernels.Power(-0.5), X, 1e-10))
+    assert_keeps_tol(graph_problem(kernels.Power(-0.5), X, 1e-10))
 
 
 @pytest.mark.parametrize("shift", [0.0, 4.0])
@@ -99,13 +99,13 @@ def test_repeated_rows_far_from_the_origin_count_each_time(eager, without_diagon
 @pytest.mark.parametrize("n", [1, 2, 300])
 def test_points_that_all_coincide_need_no_tree(n):
     X, V = np.full((n, 2), 3.0), np.arange(1.0, n + 1)[:, None]
-    result = MultipoleProduct(hollow(kernels.Gaussian(), X, 1e-6)).apply(V)
+    result = MultipoleProduct(graph_problem(kernels.Gaussian(), X, 1e-6)).apply(V)
     np.testing.assert_allclose(result, V.sum() - V)
 
 
 def test_the_operator_is_symmetric_far_below_tol(eager):
     X = np.random.default_rng(0).normal(size=(200, 2))
-    problem = hollow(kernels.Student(1.0, 2.0), X, 1e-2)
+    problem = graph_problem(kernels.Student(1.0, 2.0), X, 1e-2)
     matrix = MultipoleProduct(problem).apply(np.eye(200))
     assert np.abs(matrix - dense(problem)).max() > 1e-7
     assert np.abs(matrix - matrix.T).max() < 1e-13
@@ -117,7 +117,7 @@ def test_the_operator_is_symmetric_far_below_tol(eager):
 def test_a_weak_cut_is_right_relative_to_its_own_weight(eager, kernel, gap):
     X = np.random.default_rng(0).random((600, 2))
     X[300:, 0] += gap
-    problem, side = hollow(kernel, X, 1e-6), 1.0 * (np.arange(600) < 300)[:, None]
+    problem, side = graph_problem(kernel, X, 1e-6), 1.0 * (np.arange(600) < 300)[:, None]
     cut = MultipoleProduct(problem).apply(side)[300:].sum()
     expected = dense(problem)[300:, :300].sum()
     assert expected < 1e-3
@@ -127,7 +127,7 @@ def test_a_weak_cut_is_right_relative_to_its_own_weight(eager, kernel, gap):
 def test_threads_and_concurrent_calls_change_no_bit():
     X = uneven(30_000, 2)
     V = np.random.default_rng(0).normal(size=(len(X), 2))
-    one, many = (MultipoleProduct(hollow(kernels.Power(-1.0), X, 1e-8, k)) for k in (1, 3))
+    one, many = (MultipoleProduct(graph_problem(kernels.Power(-1.0), X, 1e-8, k)) for k in (1, 3))
     assert min(len(many._fields.near.tasks), len(many._fields.far.tasks)) > 1
     with ThreadPoolExecutor(2) as pool:
         for result in pool.map(many.apply, [V, V]):
@@ -139,16 +139,18 @@ def test_threads_and_concurrent_calls_change_no_bit():
 
 def test_direct_work_grows_linearly_and_vanishes_for_a_smooth_kernel():
     X = np.random.default_rng(0).normal(size=(64_000, 2))
-    small, large = (MultipoleProduct(hollow(kernels.Power(-1.0), Y, 1e-6)) for Y in (X[:8000], X))
+    small, large = (
+        MultipoleProduct(graph_problem(kernels.Power(-1.0), Y, 1e-6)) for Y in (X[:8000], X)
+    )
     assert near_pairs(large) < 12 * near_pairs(small)
-    smooth = MultipoleProduct(hollow(kernels.Student(1.0, 1.0), X, 1e-6))
+    smooth = MultipoleProduct(graph_problem(kernels.Student(1.0, 1.0), X, 1e-6))
     assert near_pairs(smooth) < near_pairs(large) / 20
 
 
 def test_long_blocks_are_cut_without_losing_a_pair(monkeypatch):
     monkeypatch.setattr(work.Usage, "of_products", lambda kernel: work.Usage(1.0, 1e-9))
     X = np.random.default_rng(0).random((2500, 3))
-    problem, V = hollow(kernels.Power(-0.5), X, 1e-6), X[:, :1].copy()
+    problem, V = graph_problem(kernels.Power(-0.5), X, 1e-6), X[:, :1].copy()
     product = MultipoleProduct(problem)
     assert len(product._fields.near.blocks) > 1
     np.testing.assert_allclose(product.apply(V), dense(problem) @ V, rtol=1e-13)
@@ -160,7 +162,7 @@ def test_a_box_may_meet_itself_after_its_neighbours():
     kernel, sums = kernels.Power(-1.0), np.zeros((1, 8))
     blocks = np.array([[0, 3, 3, 8], [3, 8, 3, 8], [0, 3, 0, 3]])
     NearField(kernel, X, X, blocks, 1).add(np.ones((1, 8)), sums)
-    np.testing.assert_allclose(sums[0], dense(hollow(kernel, X, 1e-6)).sum(axis=1))
+    np.testing.assert_allclose(sums[0], dense(graph_problem(kernel, X, 1e-6)).sum(axis=1))
 
 
 def test_an_error_in_the_users_function_reaches_the_caller():
@@ -171,7 +173,7 @@ def test_an_error_in_the_users_function_reaches_the_caller():
             raise ZeroDivisionError
         return 1 / (1 + z)
 
-    product = MultipoleProduct(hollow(kernels.Radial(f), uneven(50, 2), 1e-6))
+    product = MultipoleProduct(graph_problem(kernels.Radial(f), uneven(50, 2), 1e-6))
     calls.append("fail")
     with pytest.raises(ZeroDivisionError):
         product.apply(np.ones((50, 1)))
@@ -187,15 +189,15 @@ def test_an_error_in_the_users_function_reaches_the_caller():
         (kernels.Gaussian(), np.eye(2) * 1e200, "Scale"),
     ],
 )
-def test_an_obstacle_names_its_cause(kernel, X, words):
-    assert words in MultipoleProduct.obstacle(hollow(kernel, X, 1e-6))
+def test_an_unsupported_problem_is_explained(kernel, X, words):
+    assert words in MultipoleProduct.unsupported_reason(graph_problem(kernel, X, 1e-6))
 
 
 def test_the_predicted_cost_follows_size_accuracy_and_smoothness():
     X = np.random.default_rng(0).normal(size=(200_000, 3))
 
     def seconds(kernel, n, tol):
-        return MultipoleProduct.cost(hollow(kernel, X[:n], tol)).column
+        return MultipoleProduct.cost(graph_problem(kernel, X[:n], tol)).column
 
     singular = kernels.Power(-0.5)
     assert 5 < seconds(singular, 200_000, 1e-3) / seconds(singular, 20_000, 1e-3) < 15

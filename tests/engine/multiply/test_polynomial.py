@@ -15,14 +15,14 @@ def normal(n, d, seed=0):
     return np.random.default_rng(seed).normal(size=(n, d))
 
 
-def assert_keeps_tol(kernel, targets, sources, tol, *, hollow=False):
+def assert_keeps_tol(kernel, targets, sources, tol, *, zero_diagonal=False):
     """Checks ones, signs and a spike on every source."""
     n = sources.shape[0]
     V = np.column_stack([np.ones(n), normal(n, 1, seed=5), np.eye(n)])
     A = kernel(targets, sources)
-    if hollow:
+    if zero_diagonal:
         np.fill_diagonal(A, 0)
-    result = PolynomialProduct(Problem(kernel, targets, sources, tol, 1, hollow)).apply(V)
+    result = PolynomialProduct(Problem(kernel, targets, sources, tol, 1, zero_diagonal)).apply(V)
     assert (abs(result - A @ V).max(axis=0) <= tol * (abs(A) @ abs(V)).max(axis=0)).all()
 
 
@@ -43,7 +43,7 @@ EXACT = [
 @pytest.mark.parametrize("kernel", EXACT, ids=repr)
 def test_polynomial_kernels_are_exact(kernel, d):
     X, Y = normal(300, d) + 1, 5 * normal(70, d, seed=1)
-    assert_keeps_tol(kernel, X, X, 1e-10, hollow=True)
+    assert_keeps_tol(kernel, X, X, 1e-10, zero_diagonal=True)
     assert_keeps_tol(kernel, X, Y, 1e-10)
     assert_keeps_tol(kernel, Y, X, 1e-10)
 
@@ -51,7 +51,7 @@ def test_polynomial_kernels_are_exact(kernel, d):
 @pytest.mark.parametrize("kernel", EXACT, ids=repr)
 def test_sparse_points_are_served(kernel):
     X = sp.random_array((200, 8), density=0.6, format="csr", rng=np.random.default_rng(0))
-    assert_keeps_tol(kernel, X, X, 1e-10, hollow=True)
+    assert_keeps_tol(kernel, X, X, 1e-10, zero_diagonal=True)
     assert_keeps_tol(kernel, normal(30, 8), X, 1e-10)
 
 
@@ -67,14 +67,14 @@ def test_degree_one_serves_points_too_wide_to_make_dense(kernel):
 
 def test_radial_kernels_keep_their_digits_far_from_the_origin():
     X = normal(300, 4) + 1e7
-    assert_keeps_tol(kernels.Power(2), X, X, 1e-10, hollow=True)
+    assert_keeps_tol(kernels.Power(2), X, X, 1e-10, zero_diagonal=True)
 
 
 @pytest.mark.parametrize("kernel", [kernels.Linear(), kernels.Polynomial(3, 1.0, 1.0)], ids=repr)
 def test_rows_of_very_long_points_survive_the_loss_of_their_diagonal(kernel):
     X = normal(300, 4)
     X[[3, 8]] *= [[1e12], [1e4]]
-    assert_keeps_tol(kernel, X, X, 1e-10, hollow=True)
+    assert_keeps_tol(kernel, X, X, 1e-10, zero_diagonal=True)
 
 
 @pytest.mark.parametrize("tol", [1e-2, 1e-6, 1e-10])
@@ -90,7 +90,7 @@ def test_rows_of_very_long_points_survive_the_loss_of_their_diagonal(kernel):
 )
 def test_smooth_wide_kernels_are_approximated_within_tol(kernel, tol):
     X = normal(300, 4) + 10
-    assert_keeps_tol(kernel, X, X, tol, hollow=True)
+    assert_keeps_tol(kernel, X, X, tol, zero_diagonal=True)
     assert_keeps_tol(kernel, X[:50] + 1, X, tol)
 
 
@@ -103,8 +103,8 @@ def test_the_neural_tangent_kernel_is_served_where_the_angles_allow():
     north, east = X + [60, 0, 0, 0], Y + [30, 50, 0, 0]
     north[0] = 0
     assert_keeps_tol(kernel, north, east, 1e-5)
-    assert_keeps_tol(kernel, east, east, 2e-2, hollow=True)
-    assert "not smooth" in PolynomialProduct.obstacle(Problem(kernel, X, X, 1e-6, 1))
+    assert_keeps_tol(kernel, east, east, 2e-2, zero_diagonal=True)
+    assert "not smooth" in PolynomialProduct.unsupported_reason(Problem(kernel, X, X, 1e-6, 1))
 
 
 def test_terms_are_grouped_to_keep_the_rank_low():

@@ -23,14 +23,16 @@ def clouds():
 
 
 @pytest.mark.parametrize("name", clouds())
-def test_hollow_and_rectangular_products_are_exact(name):
+def test_zero_diagonal_and_rectangular_products_are_exact(name):
     X = clouds()[name]
     V = np.column_stack([np.ones(len(X)), np.eye(len(X))])
-    for targets, hollow in [(X, True), (X, False), (X[:50, ::-1].copy(), False)]:
+    for targets, zero_diagonal in [(X, True), (X, False), (X[:50, ::-1].copy(), False)]:
         A = abs(targets @ X.T)
-        if hollow:
+        if zero_diagonal:
             np.fill_diagonal(A, 0)
-        result = SweepProduct(Problem(AbsInnerProduct(), targets, X, 1e-10, 2, hollow)).apply(V)
+        result = SweepProduct(
+            Problem(AbsInnerProduct(), targets, X, 1e-10, 2, zero_diagonal)
+        ).apply(V)
         assert (abs(result - A @ V).max(axis=0) <= 1e-10 * (A @ V).max(axis=0)).all()
 
 
@@ -51,6 +53,6 @@ def test_sparse_points_are_served():
     "kernel, d, words",
     [(Linear(), 2, "only AbsInnerProduct"), (AbsInnerProduct(), 3, "dimensions")],
 )
-def test_obstacles_are_named(kernel, d, words):
+def test_an_unsupported_problem_is_explained(kernel, d, words):
     X = np.ones((4, d))
-    assert words in SweepProduct.obstacle(Problem(kernel, X, X, 1e-6, 1))
+    assert words in SweepProduct.unsupported_reason(Problem(kernel, X, X, 1e-6, 1))

@@ -20,7 +20,7 @@ def normal(n, d, seed=0):
 
 
 def low_rank(kernel, X, tol=1e-10, n_threads=1):
-    return PolynomialProduct(Problem(kernel, X, X, tol, n_threads, hollow=True))
+    return PolynomialProduct(Problem(kernel, X, X, tol, n_threads, zero_diagonal=True))
 
 
 def assert_solves(kernel, X, tol, product_tol=1e-10):
@@ -110,7 +110,7 @@ def test_the_cost_is_infinite_where_the_method_cannot_serve():
     X = normal(200, 50)
 
     def cost(kernel):
-        return woodbury_cost(Problem(kernel, X, X, 1e-6, 1, hollow=True))
+        return woodbury_cost(Problem(kernel, X, X, 1e-6, 1, zero_diagonal=True))
 
     assert cost(kernels.Power(1)) < cost(kernels.Power(2)) < math.inf
     assert cost(kernels.Gaussian(1.0)) == cost(kernels.Polynomial(4)) == math.inf

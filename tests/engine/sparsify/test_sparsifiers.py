@@ -244,4 +244,4 @@ def test_what_cannot_be_sparsified_is_refused_with_the_cause(method, X, kernel, 
 def test_the_preferred_method_always_suits(d):
     for kernel in kernels.Threshold(1.0), kernels.Radial(np.sqrt), kernels.Cosine():
         cloud = cloud_of(normal(d), kernel)
-        assert METHODS[preferred_method(cloud)].obstacle(cloud) is None
+        assert METHODS[preferred_method(cloud)].unsupported_reason(cloud) is None

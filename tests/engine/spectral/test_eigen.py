@@ -16,7 +16,7 @@ BOX = np.random.default_rng(0).random((1100, 2)) * [1.7, 1]
 
 
 def implicit(X, kernel, **options):
-    problem = Problem(kernel, X, X, 1e-6, 2, hollow=True)
+    problem = Problem(kernel, X, X, 1e-6, 2, zero_diagonal=True)
     return ImplicitGraph(problem, np.random.default_rng(0), product="direct", **options)
 
 

@@ -53,11 +53,11 @@ class DirectProduct(Product):
             passed = trial is not None and _keeps_tol(trial, arranged)
         self._tiles = trial if trial and passed else layout(arranged, np.float64)
         self._blocks = _blocks(arranged, local)
-        keep_diagonal = problem.symmetric and not problem.hollow
+        keep_diagonal = problem.symmetric and not problem.zero_diagonal
         self._diagonal = problem.kernel.diagonal(problem.sources) if keep_diagonal else None
 
     @staticmethod
-    def obstacle(problem: Problem) -> None:
+    def unsupported_reason(problem: Problem) -> None:
         return None
 
     @staticmethod
@@ -174,7 +174,7 @@ def _may_matter(problem: Problem, down: list[slice], across: list[slice]) -> Arr
         behind = low[:, axis, None] - source_high[:, axis]
         gap += np.maximum(np.maximum(ahead, behind), 0) ** 2
         span += np.minimum(ahead, behind) ** 2
-    if problem.hollow and down[-1].stop - down[-1].start == 1:
+    if problem.zero_diagonal and down[-1].stop - down[-1].start == 1:
         span[-1, -1] = np.inf  # A lone point is not its own neighbour.
     largest = problem.kernel._values(span.min(axis=0))
     return problem.kernel._values(gap) > 0.1 * problem.tol / problem.shape[1] * largest

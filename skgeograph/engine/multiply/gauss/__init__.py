@@ -46,7 +46,7 @@ class GaussProduct(Product):
         self._checker = _Checker(problem)
 
     @staticmethod
-    def obstacle(problem: Problem) -> str | None:
+    def unsupported_reason(problem: Problem) -> str | None:
         if problem.kernel.facts.gaussian_rate is None:
             return (
                 f"the Gauss transform serves only the Gaussian kernel, not {problem.kernel!r}. "
@@ -90,7 +90,7 @@ class GaussProduct(Product):
             points = points.view() if isinstance(points, np.ndarray) else points.toarray()
             transform = sources.towards(points)
             result = transform.apply(V, moments)
-            problem = replace(self.problem, targets=points, hollow=False)
+            problem = replace(self.problem, targets=points, zero_diagonal=False)
             _Checker(problem).repair(transform, V, bounds, result)
             return result
 

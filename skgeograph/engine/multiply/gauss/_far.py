@@ -199,14 +199,14 @@ def add_exact_sums(
     sources: Layout,
     leaves: Sparse,
     rate: float,
-    hollow: bool,
+    zero_diagonal: bool,
     V: Array,
     result: Array,
     n_threads: int,
 ) -> None:
     """Add the entries between the pairs of leaves that `leaves` lists."""
     points = (targets.coordinates, targets.rows, sources.coordinates, sources.rows)
-    given = (*points, leaves.indptr, leaves.indices, rate, hollow, V, result)
+    given = (*points, leaves.indptr, leaves.indices, rate, zero_diagonal, V, result)
 
     def work(first: int, last: int) -> None:
         # The columns' sums follow the weights, and are taken four at a time.

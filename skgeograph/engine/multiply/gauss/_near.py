@@ -67,12 +67,12 @@ def near_leaves(
     tree: Array,
     rate: float,
     cutoff: float,
-    hollow: bool,
+    zero_diagonal: bool,
     n_threads: int,
 ) -> sp.csr_array:
     """For each loose leaf of `queries`, the leaves of `points` with an entry over exp(-cutoff).
 
-    With `hollow`, the entry is measured against the largest one in its row, the diagonal aside.
+    With `zero_diagonal`, the entry is relative to the largest off-diagonal one in its row.
     """
     indptr = np.zeros(queries.n_leaves + 1, np.int64)
 
@@ -88,7 +88,7 @@ def near_leaves(
                 tree,
                 rate,
                 cutoff,
-                hollow,
+                zero_diagonal,
                 leaf,
                 stop,
                 indptr,
@@ -123,7 +123,7 @@ def _search(
     tree: Array,
     rate: float,
     cutoff: float,
-    hollow: bool,
+    zero_diagonal: bool,
     first: int,
     last: int,
     counts: Array,
@@ -137,10 +137,10 @@ def _search(
     for leaf in range(first, last):
         if total > _FINDS:
             return leaf, total
-        limit = repeat(UNDERFLOW / rate) if hollow else margin
+        limit = repeat(UNDERFLOW / rate) if zero_diagonal else margin
         # A first walk, which starts at the leaf itself, shrinks each lane's limit to that of its
         # nearest neighbour. The second lists the leaves.
-        for walk in range(0 if hollow else 1, 2):
+        for walk in range(0 if zero_diagonal else 1, 2):
             stack[0], stack[1], height = 1, capacity + leaf, 2 - walk
             while height > 0:
                 height -= 1
@@ -167,7 +167,7 @@ def _search(
                         gap = load(queries, axis * queries.shape[1] + leaf * LANES)
                         gap = gap - spread(points, axis * points.shape[1] + j)
                         z += gap * gap
-                    if hollow and other == leaf:
+                    if zero_diagonal and other == leaf:
                         store(work, 0, z)
                         work[j - leaf * LANES] = np.inf
                         z = load(work, 0)
@@ -190,7 +190,7 @@ def add_near(
     indptr: Array,
     indices: Array,
     rate: float,
-    hollow: bool,
+    zero_diagonal: bool,
     V: Array,
     result: Array,
     first: int,
@@ -229,7 +229,7 @@ def add_near(
                 block = (z0, z1, z2, z3, z4, z5, z6, z7)
                 for j in range(LANES):
                     store(work, (count + j) * LANES, block[j])
-                if hollow and start == leaf * LANES:
+                if zero_diagonal and start == leaf * LANES:
                     for j in range(LANES):
                         work[np.uintp((count + j) * LANES + j)] = np.inf
                 # Padding comes last in a leaf, and is overwritten by the next one.

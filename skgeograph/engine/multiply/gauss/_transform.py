@@ -50,7 +50,7 @@ def prepare(problem: Problem) -> "Transform":
 
 def prepare_sources(problem: Problem) -> "Sources":
     """The sources alone, for targets that come later and may lie anywhere."""
-    problem = replace(problem, targets=problem.sources, hollow=False)
+    problem = replace(problem, targets=problem.sources, zero_diagonal=False)
     accuracy = accuracy_of(problem, checked=True)
     with single_threaded_blas():
         return Sources(problem, accuracy, choose_shape(problem, accuracy, anywhere=True)[0])
@@ -92,11 +92,11 @@ class Sources:
         targets: Crowd | None = None,
     ) -> None:
         self.accuracy, self.shape = accuracy, shape
-        self.hollow, self.n_threads = problem.hollow, problem.n_threads
+        self.zero_diagonal, self.n_threads = problem.zero_diagonal, problem.n_threads
         crowd = None if shape is None else Crowd(problem.sources, shape, accuracy)
-        company = _COMPANY / accuracy.rate if problem.hollow else math.inf
+        company = _COMPANY / accuracy.rate if problem.zero_diagonal else math.inf
         self.layout = _layout(problem.sources, crowd, targets or crowd, company)
-        self._crowd = None if problem.hollow else crowd
+        self._crowd = None if problem.zero_diagonal else crowd
         self.expansions = None
         if shape is not None and self.layout.first_loose_leaf:
             self.expansions = Expansions(shape, accuracy, self.layout, problem.n_threads)
@@ -144,7 +144,12 @@ class Transform:
 
     def _near_leaves(self) -> Sparse:
         sources, targets = self.sources, self.targets
-        rule = (sources.accuracy.rate, sources.accuracy.cutoff, sources.hollow, sources.n_threads)
+        rule = (
+            sources.accuracy.rate,
+            sources.accuracy.cutoff,
+            sources.zero_diagonal,
+            sources.n_threads,
+        )
         rows = columns = near_leaves(targets, sources.layout, sources.tree, *rule)
         if targets is not sources.layout:
             columns = near_leaves(sources.layout, targets, bounding_tree(targets), *rule)
@@ -153,7 +158,7 @@ class Transform:
     def apply(self, V: Array, moments: list[Array] | None = None) -> Array:
         """A @ V, from V's `moments` if they are at hand."""
         sources, V = self.sources, _read_only(V)
-        if sources.hollow:  # An expansion includes each point's own charge.
+        if sources.zero_diagonal:  # An expansion includes each point's own charge.
             result = -V
             result[self._loose_rows] = 0
         else:
@@ -163,7 +168,7 @@ class Transform:
         if self.leaves is not None:
             pairs = (self.targets, sources.layout, self.leaves)
             add_exact_sums(
-                *pairs, sources.accuracy.rate, sources.hollow, V, result, sources.n_threads
+                *pairs, sources.accuracy.rate, sources.zero_diagonal, V, result, sources.n_threads
             )
         return result
 

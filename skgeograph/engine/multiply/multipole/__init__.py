@@ -31,10 +31,10 @@ class MultipoleProduct(Product):
         self._at_zero = problem.kernel.diagonal(problem.sources[:1])[0]
         # Rows with an entry f(0): those with a copy, and all if the diagonal counts.
         place = fields.sources.place
-        self._coincident = np.flatnonzero(np.bincount(place)[place] > problem.hollow)
+        self._coincident = np.flatnonzero(np.bincount(place)[place] > problem.zero_diagonal)
 
     @staticmethod
-    def obstacle(problem: Problem) -> str | None:
+    def unsupported_reason(problem: Problem) -> str | None:
         facts = problem.kernel.facts
         if facts.argument != "distance":
             return "the multipole method needs a kernel that depends on distance alone."
@@ -82,6 +82,6 @@ class MultipoleProduct(Product):
             rows = self._coincident
             together = charges.take(fields.sources.place[rows], axis=1).T
             result[rows] += self._at_zero * (
-                together - V[rows] if self.problem.hollow else together
+                together - V[rows] if self.problem.zero_diagonal else together
             )
         return result

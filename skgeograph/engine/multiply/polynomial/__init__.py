@@ -37,7 +37,7 @@ class PolynomialProduct(Product):
     core : sparse array
         C, which is symmetric.
     diagonal : ndarray or None
-        That of U C V^T, for a hollow problem.
+        That of U C V^T, for a zero-diagonal problem.
     exact : bool
         Whether the polynomial is the kernel itself.
     """
@@ -53,13 +53,13 @@ class PolynomialProduct(Product):
         self.core, self.exact, self.degree = recipe.core, form.exact, form.degree
         self._heavy = HeavyRows(problem, form.heavy)
         self.diagonal = None
-        if problem.hollow:
+        if problem.zero_diagonal:
             side = form.sources
             own = polyval(0.0 if form.radial else side.squares, form.coefficients)
             self.diagonal = side.weights**2 * own
 
     @staticmethod
-    def obstacle(problem: Problem) -> str | None:
+    def unsupported_reason(problem: Problem) -> str | None:
         form = polynomial_form(problem)
         return form if isinstance(form, str) else None
 

@@ -77,7 +77,7 @@ class Form(NamedTuple):
         return math.comb(d + q, q) - (math.comb(d + lowest - 1, d) if lowest else 0)
 
 
-# The planner asks for the obstacle, the rank and the cost of a problem before it builds it.
+# The planner asks for the support, the rank and the cost of a problem before it builds it.
 _known: "WeakKeyDictionary[Problem, Form | str]" = WeakKeyDictionary()
 
 
@@ -85,11 +85,11 @@ def polynomial_form(problem: Problem) -> Form | str:
     """The form of `problem`, or why it has none."""
     if problem not in _known:
         with single_threaded_blas(), np.errstate(all="ignore"):
-            _known[problem] = _trial_obstacle(problem) or _find_form(problem)
+            _known[problem] = _trial_failure(problem) or _find_form(problem)
     return _known[problem]
 
 
-def _trial_obstacle(problem: Problem) -> str | None:
+def _trial_failure(problem: Problem) -> str | None:
     if problem.kernel.facts.coefficients is not None or max(problem.shape) < 4 * _TRIAL:
         return None
     targets, sources = (p[:: -(-p.shape[0] // _TRIAL)] for p in (problem.targets, problem.sources))
@@ -115,7 +115,7 @@ def _find_form(problem: Problem) -> Form | str:
             side._replace(weights=np.exp(-rate * side.squares)) for side in (targets, sources)
         )
     rows, columns = _probes(targets), _probes(sources)
-    apart = rows[:, None] != columns if problem.hollow and len(rows) > 1 else 1.0
+    apart = rows[:, None] != columns if problem.zero_diagonal and len(rows) > 1 else 1.0
     entries = apart * abs(problem.kernel.block(problem.targets[rows], problem.sources[columns]))
 
     if exact:

@@ -60,7 +60,7 @@ class InnerProductSampler(PartnerSampler):
     """For |<x,y>|, and for other such kernels on points where they are not negative."""
 
     @staticmethod
-    def obstacle(cloud: Cloud) -> str | None:
+    def unsupported_reason(cloud: Cloud) -> str | None:
         if cloud.kernel.facts.argument == "distance":
             return (
                 f"{cloud.kernel!r} is a function of distance, not of the inner product; use "

@@ -42,7 +42,7 @@ class ProjectionSampler(PartnerSampler):
     """For distance kernels that change by a bounded factor when a distance does."""
 
     @staticmethod
-    def obstacle(cloud: Cloud) -> str | None:
+    def unsupported_reason(cloud: Cloud) -> str | None:
         facts = cloud.kernel.facts
         if facts.argument != "distance":
             return f"{cloud.kernel!r} is not a function of distance; use method='inner_product'."

@@ -30,7 +30,7 @@ class NeighborSampler(PartnerSampler):
     """For any distance kernel, in any dimension."""
 
     @staticmethod
-    def obstacle(cloud: Cloud) -> str | None:
+    def unsupported_reason(cloud: Cloud) -> str | None:
         if cloud.kernel.facts.argument != "distance":
             return f"{cloud.kernel!r} is not a function of distance; use method='inner_product'."
         return None

@@ -26,7 +26,7 @@ class WspdSampler(Sampler):
     """Independent edges, each with chance ``density * weight * (1 / cut_i + 1 / cut_j)``."""
 
     @staticmethod
-    def obstacle(cloud: Cloud) -> str | None:
+    def unsupported_reason(cloud: Cloud) -> str | None:
         if cloud.kernel.facts.argument != "distance":
             return f"{cloud.kernel!r} is not a function of distance; use method='inner_product'."
         if cloud.X.shape[1] > MAX_FEATURES:
