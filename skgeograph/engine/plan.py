@@ -18,7 +18,7 @@ from ..utils.limits import announce
 from ..utils.parallel import resolve_threads
 from ..utils.typing import Points
 from ..utils.validation import check_number, check_option, check_points
-from .geometry.variance import columns_worth_keeping
+from .geometry.duplicates import varying_columns
 from .multiply.base import Problem, Product
 from .multiply.dense import DenseProduct
 from .multiply.direct import DirectProduct
@@ -170,7 +170,7 @@ def make_problem(
         convert = (lambda Z: sp.csr_array(Z).toarray()) if X.shape[1] <= 4 else sp.csr_array
         sides = [convert(Z) for Z in sides]
     if kernel.facts.argument == "distance" and not sp.issparse(sides[0]):
-        varies = columns_worth_keeping(sides)
+        varies = varying_columns(sides)
         if varies is not None:
             sides = [np.ascontiguousarray(Z[:, varies]) for Z in sides]
     tol = check_number("tol", tol, 0, 1)

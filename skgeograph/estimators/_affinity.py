@@ -49,7 +49,7 @@ def _local_rows(
 ) -> Sparse:
     distinct, _, of_row = merge_rows(points, weights)
     k = min(kernel.n_neighbors, distinct.shape[0] - 1)
-    z, neighbors = nearest_neighbors(distinct, k, n_threads=n_threads, rng=rng)
+    z, neighbors, _ = nearest_neighbors(distinct, k, n_threads=n_threads, rng=rng)
     W = compact_csr(local_weights(kernel, z, neighbors, local_scales(kernel, z), None))
     if of_row is not None:
         W = _with_copies(W, of_row)

@@ -13,8 +13,7 @@ import scipy.sparse as sp
 from sklearn.utils.validation import check_is_fitted
 
 from ..engine.affinity.out_of_sample import kernel_average, local_average, weighted_average
-from ..engine.geometry.duplicates import RowIndex, equal_rows, near_copies
-from ..engine.geometry.variance import columns_worth_keeping
+from ..engine.geometry.duplicates import RowIndex, equal_rows, near_copies, varying_columns
 from ..engine.neighbors import TREE_DIMENSIONS, NeighborIndex
 from ..engine.plan import Plan
 from ..engine.solve.base import Graph
@@ -85,7 +84,7 @@ class GraphEstimator(KernelEstimator):
         # Neighbours ignore constant columns. A named kernel needs them for later rows.
         from_data = not isinstance(self.kernel_, Kernel)
         if from_data and self.kernel_ != "rbf" and not sp.issparse(points):
-            self._columns = columns_worth_keeping([points])
+            self._columns = varying_columns([points])
             if self._columns is not None:
                 points = np.ascontiguousarray(points[:, self._columns])
         # Scales chosen from the data would shrink to the jitter among near-copies.

@@ -12,10 +12,10 @@ from sklearn.exceptions import ConvergenceWarning
 from ..engine.affinity.complete import ImplicitGraph, dense_weights, kernel_cells
 from ..engine.affinity.knn import hub_damping, local_scales, local_weights
 from ..engine.geometry.coarsen import centroids, leaf_cells
-from ..engine.geometry.kmeans import means_cells
+from ..engine.geometry.kmeans import kmeans_groups
 from ..engine.multiply.adjacency import not_finite
 from ..engine.multiply.dense import DenseProduct
-from ..engine.neighbors import nearest_neighbors, search_method
+from ..engine.neighbors import nearest_neighbors
 from ..engine.plan import Plan, Step, Workload, explain, make_problem
 from ..engine.solve.base import Graph, StoredGraph
 from ..kernels import Gaussian, Kernel, LocallyScaled
@@ -87,7 +87,7 @@ def merge_cells(
     if kernel == "auto":
         budget = cell_budget(d, least)
         if d > _TREE_FEATURES and n > _LEAST_MEANS_CELL * budget:
-            cells = means_cells(X, n / budget, n_threads)
+            cells = kmeans_groups(X, n / budget, n_threads)
         elif d <= _TREE_FEATURES and n > _LEAST_LEAF * budget:
             cells = leaf_cells(X, round(n / budget / _LEAF_FILL))
     elif isinstance(kernel, Kernel) and eps is not None:
@@ -147,10 +147,9 @@ def _local(nodes: Nodes, kernel: LocallyScaled | str, run: Run, aim: Aim) -> Ite
     X, (n, d) = nodes.points, nodes.points.shape
     k = min(neighbors_needed(kernel, d, aim), n - 1)
     with run.stage("finding neighbours"):
-        z, neighbors = nearest_neighbors(X, k, n_threads=run.n_threads, rng=run.rng)
-    search = search_method(X, k)
-    reason = f"The kernel ties each point to its neighbours, found by the {search!r} search."
-    plan = _sparse_plan("neighbors", search != "products", reason)
+        z, neighbors, search = nearest_neighbors(X, k, n_threads=run.n_threads, rng=run.rng)
+    reason = f"The kernel ties each point to its neighbours, found by the {search.method!r} search."
+    plan = _sparse_plan("neighbors", search.near_linear, reason)
     few = isinstance(kernel, LocallyScaled) or d <= 3 or has_few_dimensions(z)
     for local in [kernel] if isinstance(kernel, LocallyScaled) else local_kernels(z, few, aim):
         scales = local_scales(local, z)

@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
-from ..engine.geometry.duplicates import Kinds, equal_rows
+from ..engine.geometry.duplicates import RowGroups, equal_rows
 from ..utils.typing import Array, Points
 from ..utils.validation import compact_csr
 
@@ -65,7 +65,7 @@ class Nodes(NamedTuple):
 
 
 def merge_rows(
-    X: Points, weights: Array | None, same: Callable[[Points], Kinds | None] = equal_rows
+    X: Points, weights: Array | None, same: Callable[[Points], RowGroups | None] = equal_rows
 ) -> Nodes:
     """Merge the rows that `same` finds, add their weights, and drop weightless ones."""
     found = same(X)

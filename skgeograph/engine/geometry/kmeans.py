@@ -1,4 +1,4 @@
-"""A few steps of k-means, for callers that want compact cells rather than a converged clustering.
+"""A few steps of k-means, for callers that want compact groups rather than a converged clustering.
 
 scikit-learn's k-means takes no single steps, and its sums depend on the number of threads.
 """
@@ -12,9 +12,12 @@ from ...utils.pairwise import inner_products, squared_norms
 from ...utils.parallel import ordered_map, run_all, slices
 from ...utils.typing import Array, Points
 
+# Points in one task, whose scores then stay in the cache.
 _TASK_ROWS = 1024
-# Cells need only be compact: a few steps serve, and on the upper level a sample.
-_STEPS, _SAMPLE_PER_GROUP = 3, 40
+# Groups need only be compact, so a few steps are enough, and on the upper level a sample.
+_STEPS = 3
+_SAMPLE_PER_GROUP = 40
+# Coordinates are clipped to this, so that their squares stay finite in float32.
 _FARTHEST = 1e12
 
 
@@ -25,52 +28,54 @@ def nearest_centroids(points: Points, centroids: Points, n_threads: int) -> tupl
     def nearest(part: slice) -> tuple[Array, Array]:
         scores = inner_products(points[part], centroids)
         np.subtract(half_norms, scores, out=scores)
-        owners = scores.argmin(axis=1)
-        return owners, scores[np.arange(len(owners)), owners]
+        labels = scores.argmin(axis=1)
+        return labels, scores[np.arange(len(labels)), labels]
 
-    owners, scores = zip(*ordered_map(nearest, slices(points.shape[0], _TASK_ROWS), n_threads))
-    return np.concatenate(owners), np.concatenate(scores)
+    labels, scores = zip(*ordered_map(nearest, slices(points.shape[0], _TASK_ROWS), n_threads))
+    return np.concatenate(labels), np.concatenate(scores)
 
 
-def cell_centroids(points: Points, masses: Array, owners: Array) -> tuple[Points, Array]:
-    """The centre of mass and the total mass of each cell that owns a point, in cell order."""
-    totals = np.bincount(owners, masses)
-    shares = (masses / totals[owners]).astype(points.dtype)
+def group_centroids(points: Points, weights: Array, labels: Array) -> tuple[Points, Array]:
+    """The weighted mean and the total weight of each group that has a point, in order."""
+    totals = np.bincount(labels, weights)
+    fractions = (weights / totals[labels]).astype(points.dtype)
     occupied = totals > 0
-    rows = (np.cumsum(occupied) - 1)[owners]
-    centroids = sp.csc_array((shares, rows, np.arange(len(owners) + 1))) @ points
+    rows = (np.cumsum(occupied) - 1)[labels]
+    centroids = sp.csc_array((fractions, rows, np.arange(len(labels) + 1))) @ points
     return sp.csr_array(centroids) if sp.issparse(points) else centroids, totals[occupied]
 
 
-def means_cells(X: Array, size: float, n_threads: int) -> Array:
-    """Compact cells of about `size` points in many dimensions, by k-means within k-means.
+def kmeans_groups(X: Array, size: float, n_threads: int) -> Array:
+    """Compact groups of about `size` points in many dimensions, by k-means within k-means.
 
-    With m cells, each level has about √m centroids, so the time is O(n d √m).
+    With m groups, each level has about √m centroids, so the time is O(n d √m).
     """
-    n, rng = len(X), np.random.default_rng(0)
-    n_groups = math.ceil(math.sqrt(n / size))
-    sample = X[rng.permutation(n)[: _SAMPLE_PER_GROUP * n_groups]].astype(np.float64)
+    n = len(X)
+    rng = np.random.default_rng(0)
+    n_regions = math.ceil(math.sqrt(n / size))
+    sample = X[rng.permutation(n)[: _SAMPLE_PER_GROUP * n_regions]].astype(np.float64)
     centre = np.median(sample, axis=0)
     unit = np.median(np.abs(sample - centre).max(axis=1)) or 1.0
-    heads = _lloyd(_rescaled(sample, centre, unit), n_groups, n_threads)[0]
+    heads = lloyd(_rescaled(sample, centre, unit), n_regions, n_threads)[0]
 
-    def group_of(rows: slice) -> Array:
+    def region_of(rows: slice) -> Array:
         return nearest_centroids(_rescaled(X[rows], centre, unit), heads, 1)[0]
 
-    groups = np.concatenate(run_all(group_of, slices(n, 4 * _TASK_ROWS), n_threads))
-    counts = np.bincount(groups)
-    members = np.split(np.argsort(groups, kind="stable"), np.cumsum(counts[counts > 0])[:-1])
+    regions = np.concatenate(run_all(region_of, slices(n, 4 * _TASK_ROWS), n_threads))
+    counts = np.bincount(regions)
+    members = np.split(np.argsort(regions, kind="stable"), np.cumsum(counts[counts > 0])[:-1])
 
     def divide(rows: Array) -> tuple[Array, Array]:
         rows = np.random.default_rng(0).permutation(rows)
         points = _rescaled(X[rows], X[rows[0]], unit)
-        return rows, _lloyd(points, math.ceil(len(rows) / size), 1)[1]
+        return rows, lloyd(points, math.ceil(len(rows) / size), 1)[1]
 
-    cells, n_cells = np.empty(n, np.int64), 0
-    for rows, owners in ordered_map(divide, members, n_threads):
-        cells[rows] = n_cells + owners
-        n_cells += owners.max() + 1
-    return cells
+    groups = np.empty(n, np.int64)
+    n_groups = 0
+    for rows, labels in ordered_map(divide, members, n_threads):
+        groups[rows] = n_groups + labels
+        n_groups += labels.max() + 1
+    return groups
 
 
 def _rescaled(X: Array, centre: Array, unit: float) -> Array:
@@ -80,10 +85,11 @@ def _rescaled(X: Array, centre: Array, unit: float) -> Array:
     return offsets.clip(-_FARTHEST, _FARTHEST, out=offsets).astype(np.float32)
 
 
-def _lloyd(points: Array, count: int, n_threads: int) -> tuple[Array, Array]:
-    """At most `count` centroids, from the first points, and the one that each point went into."""
-    centroids, masses = points[:count], np.ones(len(points))
+def lloyd(points: Array, count: int, n_threads: int) -> tuple[Array, Array]:
+    """Lloyd's steps from the first `count` points: the centroids, and each point's label."""
+    centroids = points[:count]
+    weights = np.ones(len(points))
     for _ in range(_STEPS):
-        owners = nearest_centroids(points, centroids, n_threads)[0]
-        centroids = cell_centroids(points, masses, owners)[0]
-    return centroids, np.unique(owners, return_inverse=True)[1]
+        labels = nearest_centroids(points, centroids, n_threads)[0]
+        centroids = group_centroids(points, weights, labels)[0]
+    return centroids, np.unique(labels, return_inverse=True)[1]

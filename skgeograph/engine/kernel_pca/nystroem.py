@@ -16,7 +16,7 @@ from ...kernels import Kernel
 from ...utils.pairwise import squared_norms
 from ...utils.parallel import matmul
 from ...utils.typing import Array, Points
-from ..geometry.kmeans import cell_centroids, nearest_centroids
+from ..geometry.kmeans import group_centroids, nearest_centroids
 from ..linalg.eigh import all_eigenpairs, matrix_eigenpairs
 from ..linalg.lanczos import width_with_gap
 
@@ -63,14 +63,14 @@ def choose_landmarks(
     n_late = int(_GAP_SHARE * count)
     centroids = points[draw_rows(importance[rows] / chances, count - n_late, rng)[0]]
     owners, scores = nearest_centroids(points, centroids, n_threads)
-    centroids = cell_centroids(points, weights, owners)[0]
+    centroids = group_centroids(points, weights, owners)[0]
     # The fourth power of the distance singles out a remote group even in many dimensions.
     gaps = weights * np.square(2.0 * scores + squared_norms(points), dtype=np.float64)
     if n_late and gaps.any():
         parts = centroids, points[draw_rows(gaps, n_late, rng)[0]]
         centroids = sp.vstack(parts, "csr") if sp.issparse(X) else np.vstack(parts)
     owners = nearest_centroids(points, centroids, n_threads)[0]
-    centroids, totals = cell_centroids(points, weights, owners)
+    centroids, totals = group_centroids(points, weights, owners)
     return (centroids if sp.issparse(X) else centroids.astype(float) * scale + centre), totals
 
 

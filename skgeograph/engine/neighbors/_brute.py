@@ -33,7 +33,7 @@ COMPILED_ENTRIES = 300_000
 CENTRE_ROWS = 17
 
 
-class ProductSearch:
+class BruteSearch:
     """Brute-force search among the rows of X, prepared for about k neighbours a query."""
 
     def __init__(self, X: Points, k: int, n_threads: int) -> None:

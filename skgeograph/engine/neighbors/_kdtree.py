@@ -15,7 +15,7 @@ from ._topk import Neighbors, closest_first
 TASK_ENTRIES = 2**16
 
 
-class TreeSearch:
+class KDTreeSearch:
     """Search in scipy's k-d tree."""
 
     def __init__(self, X: Points) -> None:

@@ -25,38 +25,38 @@ def _replace_worst(scores: Array, members: Array, row: int, score: float, member
 
 
 @jit_fast
-def scan_cells(
+def scan_lists(
     queries: Array,
     visitors: Array,
     visitor_starts: Array,
     centroids: Array,
     lifted: Array,
-    cell_starts: Array,
+    list_starts: Array,
     scores: Array,
     members: Array,
 ) -> None:
-    """Offer every member of each cell to the heaps of the queries that visit it.
+    """Offer every member of each list to the heaps of the queries that visit it.
 
-    `lifted` holds each member relative to its cell's centroid, which keeps float32 accurate in
-    tight cells, then half its squared norm. The heaps must have odd size, so that every inner
+    `lifted` holds each member relative to its list's centroid, which keeps float32 accurate in
+    tight lists, then half its squared norm. The heaps must have odd size, so that every inner
     node has two children.
     """
     d = queries.shape[1]
     left = np.empty((TILE_QUERIES, d + 1), np.float32)
     norms = np.empty(TILE_QUERIES, np.float32)
     buffer = np.empty(TILE_QUERIES * TILE_MEMBERS, np.float32)
-    for cell in range(len(centroids)):
-        for first in range(visitor_starts[cell], visitor_starts[cell + 1], TILE_QUERIES):
-            height = min(TILE_QUERIES, visitor_starts[cell + 1] - first)
+    for list_id in range(len(centroids)):
+        for first in range(visitor_starts[list_id], visitor_starts[list_id + 1], TILE_QUERIES):
+            height = min(TILE_QUERIES, visitor_starts[list_id + 1] - first)
             for i in range(height):
                 query, norm = queries[visitors[first + i]], np.float32(0)
                 for axis in range(d):
-                    gap = centroids[cell, axis] - query[axis]
+                    gap = centroids[list_id, axis] - query[axis]
                     left[i, axis] = gap
                     norm += gap * gap
                 left[i, d], norms[i] = 1, norm / 2
-            for start in range(cell_starts[cell], cell_starts[cell + 1], TILE_MEMBERS):
-                width = min(TILE_MEMBERS, cell_starts[cell + 1] - start)
+            for start in range(list_starts[list_id], list_starts[list_id + 1], TILE_MEMBERS):
+                width = min(TILE_MEMBERS, list_starts[list_id + 1] - start)
                 tile = buffer[: height * width].reshape(height, width)
                 np.dot(left[:height], lifted[start : start + width].T, tile)
                 for i in range(height):

@@ -8,7 +8,7 @@ from reference import blobs
 
 from skgeograph.engine.geometry.coarsen import centroids, grid_cells, leaf_cells
 from skgeograph.engine.geometry.duplicates import RowIndex, equal_rows
-from skgeograph.engine.geometry.kmeans import means_cells
+from skgeograph.engine.geometry.kmeans import kmeans_groups
 from skgeograph.engine.spectral.merge import join_groups
 
 containers = pytest.mark.parametrize("container", [np.array, sp.csr_array])
@@ -70,8 +70,8 @@ def test_groups_are_joined_whole_across_the_smallest_gaps(n_groups):
 def test_cells_in_many_dimensions_keep_groups_apart_on_any_number_of_threads(dtype):
     X, y = blobs(6000, 40, count=6, radius=30.0)
     X = (X + 1e4).astype(dtype)
-    cells = means_cells(X, 10, 1)
-    assert_array_equal(cells, means_cells(X, 10, 3))
+    cells = kmeans_groups(X, 10, 1)
+    assert_array_equal(cells, kmeans_groups(X, 10, 3))
     centres, sizes = centroids(X, cells, None)
     assert 500 <= len(sizes) <= 650 and sizes.min() >= 1
     assert len(np.unique(cells * 6 + y)) == len(sizes)

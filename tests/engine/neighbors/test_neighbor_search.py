@@ -5,10 +5,14 @@ import pytest
 import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
-from skgeograph.engine import neighbors
-from skgeograph.engine.neighbors import NeighborIndex, nearest_neighbors, search_method
-from skgeograph.engine.neighbors import _brute as _product_search
-from skgeograph.engine.neighbors import _ivf as _cell_search
+from skgeograph.engine.neighbors import (
+    NeighborIndex,
+    _brute,
+    _dispatch,
+    _ivf,
+    nearest_neighbors,
+    search_method,
+)
 
 
 def normal(n, d):
@@ -57,7 +61,7 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(
-    ("n", "d", "method"), [(600, 2, "tree"), (600, 9, "products"), (300, 40, "products")]
+    ("n", "d", "method"), [(600, 2, "kd_tree"), (600, 9, "brute"), (300, 40, "brute")]
 )
 def test_exact_searches_find_the_nearest_rows(n, d, method, form):
     X = FORMS[form](normal(n, d))
@@ -69,7 +73,7 @@ def test_exact_searches_find_the_nearest_rows(n, d, method, form):
 @pytest.mark.parametrize("d", [0, 1, 30])
 @pytest.mark.parametrize("n", [1, 2, 5])
 def test_tiny_inputs_list_all_other_rows(n, d):
-    z, indices = nearest_neighbors(normal(n, d), n - 1)
+    z, indices, _ = nearest_neighbors(normal(n, d), n - 1)
     assert z.shape == (n, n - 1)
     assert [sorted([i, *row]) for i, row in enumerate(indices)] == [list(range(n))] * n
     with pytest.raises(ValueError, match="fewer"):
@@ -80,14 +84,14 @@ def test_tiny_inputs_list_all_other_rows(n, d):
 def test_thousands_of_copies_are_set_aside(d):
     X = normal(6000, d)
     X[np.random.default_rng(1).random(6000) < 0.7] = 0.25
-    assert neighbors._has_many_copies(X)
+    assert _dispatch._has_many_copies(X)
     check_own(X, nearest_neighbors(X, 5))
 
 
 @pytest.mark.parametrize("compiled_entries", [0, 10**9])
 @pytest.mark.parametrize("offset", [0.0, 1e9])
 def test_sparse_rows_give_the_dense_answer(compiled_entries, offset, monkeypatch):
-    monkeypatch.setattr(_product_search, "COMPILED_ENTRIES", compiled_entries)
+    monkeypatch.setattr(_brute, "COMPILED_ENTRIES", compiled_entries)
     X = sp.random_array((900, 200), density=0.02, rng=0).toarray()
     X[:, 0] = normal(900, 1)[:, 0] + offset * (np.arange(900) % 2)
     X[:30], X[30:40] = 0, X[40:50]
@@ -107,53 +111,53 @@ def test_an_index_answers_new_and_remote_queries(d, stored, asked):
 
 @pytest.fixture
 def searches(monkeypatch):
-    """Make the cell search the choice at small sizes, and record what it returns."""
+    """Make the inverted file the choice at small sizes, and record what it returns."""
     returned = []
 
     def record(exact, k, rival_seconds, n_threads, rng):
-        returned.append(_cell_search.search_cells(exact, k, 10 * rival_seconds, n_threads, rng))
+        returned.append(_ivf.tune_ivf(exact, k, 10 * rival_seconds, n_threads, rng))
         return returned[-1]
 
-    monkeypatch.setattr(neighbors, "search_method", lambda X, k: "cells")
-    monkeypatch.setattr(neighbors, "search_cells", record)
+    monkeypatch.setattr(_dispatch, "search_method", lambda X, k: "ivf")
+    monkeypatch.setattr(_dispatch, "tune_ivf", record)
     return returned
 
 
 @pytest.mark.parametrize("form", ["plain", "huge offset", "tiny units", "some copies"])
 @pytest.mark.parametrize("d", [20, 150])
-def test_the_cell_search_keeps_its_recall(d, form, searches):
+def test_the_inverted_file_keeps_its_recall(d, form, searches):
     X = FORMS[form](curved_sheet(5000, d))
     assert check_own(X, nearest_neighbors(X, 10), exact=False) >= 0.96
-    assert searches[0].n_visits < len(searches[0].centroids) / 3
+    assert searches[0].n_probes < len(searches[0].centroids) / 3
     assert searches[0].points.shape[1] == min(d, 32)
 
 
-def test_the_cell_search_tries_harder_when_its_check_fails(searches, monkeypatch):
-    monkeypatch.setattr(_cell_search, "STAGE_RECALL", 0.3)
+def test_the_inverted_file_tries_harder_when_its_check_fails(searches, monkeypatch):
+    monkeypatch.setattr(_ivf, "STAGE_RECALL", 0.3)
     X = curved_sheet(5000, 20)
     assert check_own(X, nearest_neighbors(X, 10), exact=False) >= 0.96
-    assert searches[0].n_visits > 2
+    assert searches[0].n_probes > 2
 
 
-def test_the_cell_search_declines_data_without_structure():
+def test_the_inverted_file_declines_data_without_structure():
     rng = np.random.default_rng(0)
     sheet, cloud = (
-        _product_search.ProductSearch(X, 10, 1) for X in (curved_sheet(5000, 60), normal(5000, 60))
+        _brute.BruteSearch(X, 10, 1) for X in (curved_sheet(5000, 60), normal(5000, 60))
     )
-    rival_seconds = 1.5 * _cell_search.search_cells(sheet, 11, np.inf, 1, rng).query_seconds()
-    assert _cell_search.search_cells(cloud, 11, rival_seconds, 1, rng) is None
+    rival_seconds = 1.5 * _ivf.tune_ivf(sheet, 11, np.inf, 1, rng).query_seconds()
+    assert _ivf.tune_ivf(cloud, 11, rival_seconds, 1, rng) is None
 
 
-def test_threads_do_not_change_the_cell_search(searches):
+def test_threads_do_not_change_the_inverted_file(searches):
     X = curved_sheet(5000, 150)
     one, two = (nearest_neighbors(X, 8, n_threads=t, rng=np.random.default_rng(3)) for t in (1, 2))
     assert all(searches)
-    np.testing.assert_array_equal(one, two)
+    np.testing.assert_array_equal(one[:2], two[:2])
 
 
 @pytest.mark.parametrize(
     ("shape", "method"),
-    [((10**6, 3), "tree"), ((2000, 784), "products"), ((70_000, 784), "cells")],
+    [((10**6, 3), "kd_tree"), ((2000, 784), "brute"), ((70_000, 784), "ivf")],
 )
 def test_the_choice_follows_size_and_dimension(shape, method):
     assert search_method(np.broadcast_to(0.0, shape), 10) == method

@@ -32,12 +32,12 @@ def pinned_neighbors(
     n = cloud.n_points
     k = min(int(np.clip(_NEIGHBOR_SHARE * density, *_NEIGHBOR_LIMITS)), n - 1)
     if n <= _WHOLE_SEARCH or not _weights_are_even(cloud, rng):
-        z, indices = nearest_neighbors(cloud.X, k, n_threads=cloud.n_threads, rng=rng)
+        z, indices, _ = nearest_neighbors(cloud.X, k, n_threads=cloud.n_threads, rng=rng)
         return np.ascontiguousarray(indices, np.int32), np.ascontiguousarray(z[:, -1])
     neighbors, radii = np.empty((n, k), np.int32), np.empty(n)
 
     def search(rows: Array) -> None:
-        z, indices = nearest_neighbors(cloud.X[rows], k)
+        z, indices, _ = nearest_neighbors(cloud.X[rows], k)
         neighbors[rows], radii[rows] = rows[indices], z[:, -1]
 
     run_all(search, np.array_split(order, n // _BLOCK), cloud.n_threads)

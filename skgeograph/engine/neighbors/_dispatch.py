@@ -1,0 +1,202 @@
+"""The choice of search, by predicted cost, and the loop that runs it over all rows."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...utils.limits import announce, require_memory
+from ...utils.parallel import ordered_map, run_all, slices
+from ...utils.typing import Array, Points
+from ..geometry.duplicates import equal_rows
+from ._brute import BruteSearch
+from ._ivf import IVFSearch, tune_ivf
+from ._kdtree import KDTreeSearch
+from ._result import NeighborLists, Progress, SearchReport
+from ._topk import Neighbors
+
+# Up to this many columns the tree is never worth trading for an approximate search.
+TREE_DIMENSIONS = 5
+# What loading the compiled loops and tuning the inverted file take, in seconds.
+IVF_SETUP = 0.7
+# An index is built before k is known; the choice hardly depends on it.
+TYPICAL_K = 10
+# Every search compares each copy of a row with every other. From this many comparisons a row,
+# finding the copies first is cheaper.
+COPIES_WORTH_FINDING = 1000
+COPY_SAMPLE = 256
+
+
+def search_method(X: Points, k: int) -> str:
+    """Name the search predicted to find k neighbours of every row soonest.
+
+    The answer is "kd_tree", "brute" or "ivf". The inverted file hands over to an exact search if
+    its sample shows that the data have too many intrinsic dimensions to gain from it.
+    """
+    seconds = _query_seconds(X.shape, k)
+    if sp.issparse(X) or X.shape[1] <= TREE_DIMENSIONS:
+        del seconds["ivf"]
+    return min(seconds, key=seconds.__getitem__)
+
+
+def nearest_neighbors(
+    X: Points,
+    k: int,
+    *,
+    n_threads: int = 1,
+    rng: np.random.Generator | None = None,
+    progress: Progress | None = None,
+) -> NeighborLists:
+    """Return the k other rows nearest to each row, and a report of the search that ran.
+
+    X is dense (float32 or float64) or sparse. `progress` is called in the caller's thread with
+    the fraction of the work that is done.
+    """
+    n = X.shape[0]
+    _check_count(k, n - 1, n)
+    X = _as_points(X)
+    rng = np.random.default_rng(0) if rng is None else rng
+    groups = equal_rows(X) if k and _has_many_copies(X) else None
+    if groups is not None:
+        return _search_without_copies(X, groups[1], k, n_threads, rng, progress)
+    return _search_own_rows(X, k, n_threads, rng, progress)
+
+
+class NeighborIndex:
+    """Exact nearest neighbours among the rows of X, dense (float32 or float64) or sparse."""
+
+    def __init__(self, X: Points, n_threads: int = 1) -> None:
+        self.n_points, self.n_threads = X.shape[0], n_threads
+        self._search = _exact_search(_as_points(X), TYPICAL_K, n_threads)
+
+    def query(self, queries: Points, k: int) -> Neighbors:
+        """Return squared distances and indices of the k rows nearest to each query, sorted."""
+        _check_count(k, self.n_points, queries.shape[0])
+        queries = _as_points(queries)
+        z, indices = np.empty((queries.shape[0], k)), np.empty((queries.shape[0], k), np.intp)
+
+        def answer(rows: slice) -> None:
+            z[rows], indices[rows] = self._search.search(queries[rows], k)
+
+        if k:
+            run_all(answer, slices(len(z), self._search.block_size(k)), self.n_threads)
+        return z, indices
+
+
+def _query_seconds(shape: tuple[int, ...], k: int) -> dict[str, float]:
+    """Predict the time of one query on one core, from fits to searches of Gaussian points."""
+    n, d = shape
+    microseconds = {
+        "kd_tree": 1 + 1.1 * 2.0 ** min(d - 2, 40) * (k / 10) ** 0.7,
+        "brute": 4 + 0.15 * k + n * (1.2e-3 + 2e-5 * d),
+        "ivf": 1e6 * IVF_SETUP / n + (10 + 0.4 * k) * (1 + d / 500) * (1 + (n / 2e5) ** 0.5) / 2,
+    }
+    return {method: 1e-6 * value for method, value in microseconds.items()}
+
+
+def _exact_search(X: Points, k: int, n_threads: int) -> KDTreeSearch | BruteSearch:
+    seconds = _query_seconds(X.shape, k)
+    if seconds["kd_tree"] < seconds["brute"]:
+        return KDTreeSearch(X)
+    return BruteSearch(X, k, n_threads)
+
+
+def _choose_search(
+    X: Points, k: int, n_threads: int, rng: np.random.Generator
+) -> tuple[KDTreeSearch | BruteSearch | IVFSearch, SearchReport]:
+    shape = f"{X.shape[0]:,} rows of {X.shape[1]:,} features"
+    reason = f"It is predicted to be the fastest search of {shape}, and it is exact."
+    if search_method(X, k) == "ivf":
+        seconds = _query_seconds(X.shape, k)
+        exact_seconds = min(seconds["kd_tree"], seconds["brute"])
+        ivf = tune_ivf(BruteSearch(X, k, n_threads), k + 1, exact_seconds, n_threads, rng)
+        if ivf is not None:
+            reason = f"An inverted file is predicted to be faster than an exact search of {shape}."
+            return ivf, SearchReport("ivf", ivf.recall, reason)
+        reason = "On a sample, an inverted file was too slow at the recall that is required."
+    search = _exact_search(X, k, n_threads)
+    method = "kd_tree" if isinstance(search, KDTreeSearch) else "brute"
+    return search, SearchReport(method, None, reason)
+
+
+def _search_own_rows(
+    X: Points, k: int, n_threads: int, rng: np.random.Generator, progress: Progress | None
+) -> NeighborLists:
+    n = X.shape[0]
+    z = np.empty((n, k))
+    indices = np.empty((n, k), np.intp)
+    if not k:
+        return NeighborLists(z, indices, SearchReport("brute", None, "No neighbour is needed."))
+    search, report = _choose_search(X, k, n_threads, rng)
+    if isinstance(search, BruteSearch):
+        seconds = n / 2 * _query_seconds((n, search.dense.shape[1]), k)["brute"]
+        what = f"Finding the neighbours of {n:,} rows in {X.shape[1]:,} dimensions"
+        announce(seconds, what, "Reduce X to a few dozen features first, with PCA or TruncatedSVD.")
+
+    def answer(part: slice) -> int:
+        rows = search.order[part]
+        z[rows], indices[rows] = _without(rows, *search.search_rows(rows, k + 1))
+        return part.stop
+
+    for done in ordered_map(answer, slices(n, search.block_size(k + 1)), n_threads):
+        if progress is not None:
+            progress(done / n)
+    return NeighborLists(z, indices, report)
+
+
+def _has_many_copies(X: Points) -> bool:
+    n = X.shape[0]
+    if sp.issparse(X) or n < 4 * COPIES_WORTH_FINDING:
+        return False
+    groups = equal_rows(X[:: n // COPY_SAMPLE])
+    if groups is None:
+        return False
+    counts = np.bincount(groups[1])
+    return bool(n * (counts * (counts - 1)).sum() / counts.sum() ** 2 > COPIES_WORTH_FINDING)
+
+
+def _search_without_copies(
+    X: Array,
+    groups: Array,
+    k: int,
+    n_threads: int,
+    rng: np.random.Generator,
+    progress: Progress | None,
+) -> NeighborLists:
+    """Search among the first k + 1 copies of each row; later copies take the first k."""
+    order = groups.argsort(kind="stable")
+    first_copy = np.searchsorted(groups[order], groups[order])
+    surplus = np.arange(len(X)) - first_copy > k
+    kept = np.sort(order[~surplus])
+    found = _search_own_rows(X[kept], k, n_threads, rng, progress)
+    z = np.zeros((len(X), k), found.squared_distances.dtype)
+    indices = np.empty((len(X), k), found.indices.dtype)
+    indices[order[surplus]] = order[first_copy[surplus, None] + np.arange(k)]
+    z[kept] = found.squared_distances
+    indices[kept] = kept[found.indices]
+    return NeighborLists(z, indices, found.search)
+
+
+def _as_points(X: Points) -> Points:
+    if X.shape[1] == 0:
+        return np.zeros((X.shape[0], 1))
+    if not sp.issparse(X):
+        return np.ascontiguousarray(X, dtype=np.float32 if X.dtype == np.float32 else np.float64)
+    points = sp.csr_array(X, dtype=np.float64)
+    if not points.has_canonical_format:
+        points = points.copy()
+        points.sum_duplicates()
+    return points
+
+
+def _check_count(k: int, available: int, n_queries: int) -> None:
+    if not 0 <= k <= available:
+        raise ValueError(f"Cannot find k={k} neighbours among {available} rows. Ask for fewer.")
+    require_memory(16 * n_queries * k, f"{k} neighbours of {n_queries} rows", "Ask for fewer.")
+
+
+def _without(rows: Array, z: Array, indices: Array) -> Neighbors:
+    """Drop each row from its own list, or the last entry if its copies crowded it out."""
+    own = indices == rows[:, None]
+    if own[:, 0].all():
+        return z[:, 1:], indices[:, 1:]
+    own[:, -1] |= ~own.any(axis=1)
+    return z[~own].reshape(len(rows), -1), indices[~own].reshape(len(rows), -1)
