@@ -1,6 +1,5 @@
 """The complete kernel graph of a set of points, never formed."""
 
-import threading
 from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
@@ -112,7 +111,6 @@ class KernelGraph:
         self._sparsifier = method if method in SPARSIFIERS else "auto"
         self._seed = int(as_generator(random_state).integers(2**63))
         self._adjacencies: dict[float, Adjacency] = {}
-        self._solving = threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
         """What defines the graph. Trees and factors are set up again on demand."""
@@ -120,7 +118,7 @@ class KernelGraph:
         return {name: getattr(self, name) for name in names}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _adjacencies={}, _solving=threading.Lock())
+        self.__dict__.update(state, _adjacencies={})
 
     def __repr__(self) -> str:
         n, kernel = self._problem.shape[0], self._problem.kernel
@@ -206,8 +204,7 @@ class KernelGraph:
                 return woodbury_solve(self._low_rank, B, tol)
             return pseudoinverse(self._implicit, B, tol)[0]
 
-        # A solve may sharpen the products that another is using.
-        with self._solving, single_threaded_blas():
+        with single_threaded_blas():
             return apply_to(solve, b, self._problem.shape[0], "b")
 
     def effective_resistance(self, i: Any, j: Any, eps: float = 0.3) -> Array:

@@ -174,7 +174,7 @@ def _complete(nodes: Nodes, kernel: Kernel, run: Run, columns: int) -> Candidate
             workload = Workload(_PRODUCTS, columns)
             graph = ImplicitGraph(problem, run.rng, masses, loops, workload=workload)
             plan = graph.plan
-        _refuse_isolation(graph.outline[0], len(graph.masses), X, kernel, run)
+        _refuse_isolation(graph.coarse_graph, len(graph.masses), X, kernel, run)
     return Candidate(kernel, graph, plan)
 
 
@@ -193,7 +193,7 @@ def warn_of_sampling(kernel: Kernel, n_landmarks: int, nodes: Nodes, graph: Grap
     peaks = kernel.diagonal(nodes.points.astype(np.float64))
     if kernel.facts.trend >= 0 or not np.isfinite(peaks).all():
         return
-    in_reach = np.median(graph.outline[0].volumes / graph.outline[0].masses) / peaks[0]
+    in_reach = np.median(graph.coarse_graph.volumes / graph.coarse_graph.masses) / peaks[0]
     in_reach *= n_landmarks / graph.masses.sum()
     if in_reach < _LANDMARKS_IN_REACH:
         warnings.warn(

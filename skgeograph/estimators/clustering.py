@@ -218,7 +218,9 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
             points = None if self._points is None else self._points[core]
             labels = join_groups(points, labels, self._masses[core], count)
         if not vectors.size:
-            sizes = np.bincount(labels, chosen.graph.outline[0].volumes.mean() * self._masses[core])
+            sizes = np.bincount(
+                labels, chosen.graph.coarse_graph.volumes.mean() * self._masses[core]
+            )
             vectors = (labels[:, None] == np.arange(count)) / np.sqrt(sizes)
         sources = np.cumsum(core) - 1
         if not core.all():
@@ -247,7 +249,7 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         """For each stray, the place in the core of the node whose cluster it takes."""
         if self._points is not None:
             return self._nearest_among(core)
-        ties = chosen.graph.outline[0].W[~core][:, core]
+        ties = chosen.graph.coarse_graph.W[~core][:, core]
         largest = np.flatnonzero(labels == np.bincount(labels).argmax())[0]
         return np.where(ties.sum(axis=1) > 0, ties.argmax(axis=1), largest)
 

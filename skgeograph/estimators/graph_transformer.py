@@ -99,7 +99,7 @@ class KernelGraphTransformer(
             with run.stage("sparsifying"):
                 as_built = nodes.of_row is None and isinstance(self.kernel_, LocallyScaled)
                 self.affinity_matrix_ = (
-                    compact_csr(chosen.graph.outline[0].W) if as_built else self._row_graph()
+                    compact_csr(chosen.graph.coarse_graph.W) if as_built else self._row_graph()
                 )
             self.plan_ = chosen.plan()
             if isinstance(self.kernel_, Kernel):

@@ -1,11 +1,12 @@
-"""The complete kernel graph as the solvers see it: true products beside a stored outline.
+"""The complete kernel graph as the solvers see it: true products beside a stored coarse graph.
 
-The outline is a sparsifier. Where many points lie within a bandwidth of each other, they are
-first merged in cells, and only the far smaller graph of the cells is stored. On functions that
-vary inside cells the Laplacian is then nearly its diagonal, so diagonal and outline together
-precondition it as well as a sparsifier of all the points would.
+The coarse graph is a sparsifier. Where many points lie within a bandwidth of each other, they are
+first merged in grid cells, and only the far smaller graph of the cells is stored. On functions
+that vary inside cells the Laplacian is then nearly its diagonal, so the diagonal and the coarse
+graph together precondition it as well as a sparsifier of all the points would.
 """
 
+import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -31,18 +32,18 @@ from ..plan import (
     make_product,
     method_of,
 )
-from ..solve.base import Graph, StoredGraph, factorize
+from ..solve.base import Choice, Graph, StoredGraph, factorize
 from ..sparsify import Cloud, sketch
 
 # Products in float64 cannot be asked for more than this.
 FINEST_TOL = 1e-13
-# Side of the outline's cells, in bandwidths, and the share of the points that they must save.
-_OUTLINE_SIDE = 0.5
+# Side of the coarse graph's cells, in bandwidths, and the share of the points that they must save.
+_COARSE_SIDE = 0.5
 _LEAST_SAVING = 0.5
 # Beyond this many dimensions, cells smaller than a bandwidth hold single points.
 _CELL_DIMENSIONS = 6
-# An outline of up to this many nodes is a dense matrix.
-_DENSE_OUTLINE = 1000
+# A coarse graph of up to this many nodes is a dense matrix.
+_DENSE_NODES = 1000
 # Entries of the kernel matrix that are inspected for negative weights.
 _INSPECTED = 1 << 22
 
@@ -101,6 +102,8 @@ def dense_weights(problem: Problem, masses: Array | None) -> Array:
 class ImplicitGraph(Graph):
     """W[i, j] = m[i] m[j] K(x[i], x[j]), never formed."""
 
+    is_exact = False
+
     def __init__(
         self,
         problem: Problem,
@@ -114,7 +117,7 @@ class ImplicitGraph(Graph):
     ) -> None:
         require_nonnegative(problem)
         n = problem.shape[0]
-        # The outline comes before any product, and must not delay the warning.
+        # The coarse graph comes before any product, and must not delay the warning.
         slow = DirectProduct.cost(problem).total(*workload) > LONG_WAIT
         if slow and choose_product(problem, product, workload)[0] == "direct":
             announce_direct(problem, workload)
@@ -122,17 +125,30 @@ class ImplicitGraph(Graph):
         self.masses = np.broadcast_to(1.0, n) if masses is None else masses
         self.loops = np.broadcast_to(0.0, n) if loops is None else loops
         self._product, self._sparsifier, self._workload = product, sparsifier, workload
-        self._ran = {"multiply": "none", "sparsify": "dense"}
+        self.choices = {}
+        # The product that was set up last, by its tolerance. Copies from `with_tol` share it.
+        self._latest: dict[float, Adjacency] = {}
+        self._accepts_finer = True
 
     @cached_property
     def _adjacency(self) -> Adjacency:
+        for tol, adjacency in list(self._latest.items()):
+            if tol == self.problem.tol or self._accepts_finer:
+                return adjacency
         product = make_product(self.problem, self._product, self._workload)
-        self._ran["multiply"] = method_of(product)
-        return Adjacency(product, self._weights)
+        named = self._product != "auto"
+        reason = "It was asked for." if named else "Its predicted time is the least."
+        self.choices["multiply"] = Choice(method_of(product), reason)
+        adjacency = Adjacency(product, self._weights)
+        self._latest.clear()
+        self._latest[self.problem.tol] = adjacency
+        return adjacency
 
     def plan(self) -> Plan:
-        """The methods that have run, on this graph or on a part of it."""
-        return explain(self.problem, self._ran["multiply"], self._ran["sparsify"], "pcg")
+        """The product and the preconditioner that have run, on this graph or on a part of it."""
+        product = self.choices["multiply"].method if "multiply" in self.choices else "none"
+        sparsifier = self.choices["sparsify"].method if "sparsify" in self.choices else "dense"
+        return explain(self.problem, product, sparsifier, "pcg")
 
     @cached_property
     def degrees(self) -> Array:
@@ -141,16 +157,21 @@ class ImplicitGraph(Graph):
     def adjacency(self, V: Array) -> Array:
         return self._adjacency.apply(V)
 
-    def sharpen(self, tol: float) -> None:
+    def with_tol(self, tol: float) -> "ImplicitGraph":
         # Whole powers of ten, so that similar requests share one set-up.
-        tol = 10 ** np.floor(np.log10(max(tol, FINEST_TOL)))
-        if tol < self.problem.tol:
-            self.problem = replace(self.problem, tol=float(tol))
-            for stale in ("_adjacency", "degrees", "shifted_inverse"):
-                self.__dict__.pop(stale, None)
+        tol = min(self.problem.tol, float(10 ** np.floor(np.log10(max(tol, FINEST_TOL)))))
+        twin = copy.copy(self)
+        twin.__dict__["_coarse"] = self._coarse
+        # Its answers must not depend on which tolerances were asked for before.
+        twin._accepts_finer = False
+        if tol < self.problem.tol or self._accepts_finer:
+            twin.problem = replace(self.problem, tol=tol)
+            for name in ("_adjacency", "degrees", "shifted_preconditioner"):
+                twin.__dict__.pop(name, None)
+        return twin
 
     def subgraph(self, keep: Array) -> "ImplicitGraph":
-        """The graph on the nodes of a mask, which must not split a cell of the outline."""
+        """The graph on the nodes of a mask, which must not split a cell of the coarse graph."""
         X = self.problem.sources[keep]
         child = ImplicitGraph(
             replace(self.problem, targets=X, sources=X),
@@ -161,36 +182,57 @@ class ImplicitGraph(Graph):
             sparsifier=self._sparsifier,
             workload=self._workload,
         )
-        child._ran = self._ran
-        stored, cells = self.outline
+        child.choices = self.choices
+        stored, cells = self._coarse
         if cells is not None:
             kept_cells = np.bincount(cells, keep) > 0
-            cells, keep = (np.cumsum(kept_cells) - 1)[cells[keep]], kept_cells
-        child.__dict__["outline"] = stored.subgraph(keep), cells
+            cells = (np.cumsum(kept_cells) - 1)[cells[keep]]
+            keep = kept_cells
+        child.__dict__["_coarse"] = stored.subgraph(keep), cells
         return child
 
+    @property
+    def coarse_graph(self) -> StoredGraph:
+        return self._coarse[0]
+
+    @property
+    def coarse_index(self) -> Array | None:
+        return self._coarse[1]
+
     @cached_property
-    def outline(self) -> tuple[StoredGraph, Array | None]:
+    def _coarse(self) -> tuple[StoredGraph, Array | None]:
+        """Choose and build the coarse graph: of cells or of points, and dense or sparsified."""
         X, kernel = self.problem.sources, self.problem.kernel
-        masses, loops, automatic = self._weights, self.loops, self._sparsifier == "auto"
-        cells = kernel_cells(X, kernel, _OUTLINE_SIDE) if automatic else None
+        masses, loops = self._weights, self.loops
+        automatic = self._sparsifier == "auto"
+        cells = kernel_cells(X, kernel, _COARSE_SIDE) if automatic else None
         if cells is not None:
-            self._ran["sparsify"] = "cells"
             X, masses = centroids(X, cells, self._weights)
             inside = masses**2 - np.bincount(cells, self.masses**2)
             loops = np.bincount(cells, loops) + np.maximum(inside, 0) * kernel.diagonal(X)
-        if automatic and X.shape[0] <= _DENSE_OUTLINE:
+        if automatic and X.shape[0] <= _DENSE_NODES:
             W = dense_weights(replace(self.problem, targets=X, sources=X), masses)
+            choice = Choice("dense", f"{len(W):,} points are few enough to store every edge.")
+            if cells is not None:
+                choice = Choice(
+                    "cells", f"The preconditioner merges the points in {len(W):,} cells."
+                )
         else:
             cloud = Cloud(X, kernel, masses, self.problem.n_threads)
-            self._ran["sparsify"] = choose_sparsifier(cloud, self._sparsifier)
-            W = sketch(cloud, self._ran["sparsify"], self._rng)
-        return StoredGraph(W, masses, loops), cells
+            method = choose_sparsifier(cloud, self._sparsifier)
+            W = sketch(cloud, method, self._rng)
+            nodes = "points" if cells is None else "cells"
+            choice = Choice(
+                method, f"The preconditioner is a sparsifier of {X.shape[0]:,} {nodes}."
+            )
+        self.choices["sparsify"] = choice
+        n_threads = self.problem.n_threads
+        return StoredGraph(W, masses, loops, n_threads=n_threads, choices=self.choices), cells
 
-    def inverse(self, ground: Array | None, free: Array | None = None) -> Operator:
-        stored, cells = self.outline
+    def preconditioner(self, ground: Array | None, free: Array | None = None) -> Operator:
+        stored, cells = self._coarse
         if cells is None:
-            return stored.inverse(ground, free)
+            return stored.preconditioner(ground, free)
         peak = self.problem.kernel.diagonal(self.problem.sources[:1])[0]
         open_rows = np.ones(len(cells)) if free is None else free.astype(np.float64)
         if free is None:

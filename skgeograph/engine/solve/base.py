@@ -1,7 +1,8 @@
-"""What the solvers need of a graph, and the stored graph that provides it directly."""
+"""The `Graph` interface that solvers work with, and `StoredGraph`, whose weights are in memory."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -12,21 +13,41 @@ from ...utils.typing import Array, Weights
 from ..linalg.cg import Operator
 from ..linalg.cholesky import Factor
 
-# A tie weaker than this share of a point's degree is below what float64 can resolve.
+# A cut lighter than this fraction of the adjacent degrees is below what float64 can resolve.
 RESOLUTION = 1e-12
 # Eigenvalues below this are not told apart.
 SHIFT = 100 * RESOLUTION
 
 
+class Choice(NamedTuple):
+    """A method that ran, and the reason why it was chosen."""
+
+    method: str
+    reason: str
+
+
 class Graph(ABC):
     """A weighted graph whose nodes may each stand for several points.
 
-    `masses` counts those points. `loops` is the weight of the edges among them, which adds to
-    a node's volume but not to the Laplacian.
+    Attributes
+    ----------
+    masses : ndarray of shape (n_nodes,)
+        The total weight of each node's points.
+    loops : ndarray of shape (n_nodes,)
+        The weight of the edges among those points. It adds to a node's volume, but not to the
+        Laplacian.
+    is_exact : bool
+        Whether the weights are in memory. Products are then exact, and `coarse_graph` is the
+        graph itself.
+    choices : dict of str to Choice
+        The last method that ran for each of "multiply", "sparsify", "solve" and "eigensolver".
+        An operation that has not run has no entry. Graphs derived from this one share the dict.
     """
 
     masses: Array
     loops: Array
+    is_exact: bool
+    choices: dict[str, Choice]
 
     @property
     @abstractmethod
@@ -38,8 +59,8 @@ class Graph(ABC):
         """W @ V, without loops."""
 
     @abstractmethod
-    def inverse(self, ground: Array | None, free: Array | None = None) -> Operator:
-        """A preconditioner for L + diag(ground), on the `free` rows and zero on the others."""
+    def preconditioner(self, ground: Array | None, free: Array | None = None) -> Operator:
+        """An approximate inverse of L + diag(ground), on the `free` rows and zero on the others."""
 
     @abstractmethod
     def subgraph(self, keep: Array) -> "Graph":
@@ -47,12 +68,17 @@ class Graph(ABC):
 
     @property
     @abstractmethod
-    def outline(self) -> tuple["StoredGraph", Array | None]:
-        """A stored graph close to this one, and each node's node in it (None: the same)."""
+    def coarse_graph(self) -> "StoredGraph":
+        """A stored graph whose low spectrum is close to this one's. It may have fewer nodes."""
+
+    @property
+    @abstractmethod
+    def coarse_index(self) -> Array | None:
+        """Each node's node in `coarse_graph`, or None if both graphs have the same nodes."""
 
     @abstractmethod
-    def sharpen(self, tol: float) -> None:
-        """From now on, make products accurate to `tol`."""
+    def with_tol(self, tol: float) -> "Graph":
+        """The same graph, with matrix-vector products that are accurate to `tol` or better."""
 
     @property
     def volumes(self) -> Array:
@@ -61,15 +87,18 @@ class Graph(ABC):
         return volumes if volumes.all() else np.where(volumes > 0, volumes, volumes.mean() or 1.0)
 
     @cached_property
-    def shifted_inverse(self) -> Operator:
+    def shifted_preconditioner(self) -> Operator:
         """A preconditioner for the whole Laplacian, shifted just enough to be definite."""
-        return self.inverse(SHIFT * self.volumes)
+        return self.preconditioner(SHIFT * self.volumes)
 
     @property
     def components(self) -> Array:
         """The connected component of each node."""
-        stored, nodes = self.outline
-        return stored.components if nodes is None else stored.components[nodes]
+        return self.prolong(self.coarse_graph.components)
+
+    def prolong(self, values: Array) -> Array:
+        """Give each node the value, or row of values, of its node in `coarse_graph`."""
+        return values if self.coarse_index is None else values[self.coarse_index]
 
     def laplacian(self, V: Array) -> Array:
         """L @ V."""
@@ -79,12 +108,24 @@ class Graph(ABC):
 
 
 class StoredGraph(Graph):
-    """A graph whose symmetric, zero-diagonal matrix of weights is in memory, dense or sparse."""
+    """A graph whose symmetric weights `W`, dense or CSR with a zero diagonal, are in memory."""
 
-    def __init__(self, W: Weights, masses: Array | None = None, loops: Array | None = None) -> None:
+    is_exact = True
+
+    def __init__(
+        self,
+        W: Weights,
+        masses: Array | None = None,
+        loops: Array | None = None,
+        *,
+        n_threads: int = 1,
+        choices: dict[str, Choice] | None = None,
+    ) -> None:
         self.W = W
         self.masses = np.ones(W.shape[0]) if masses is None else masses
         self.loops = np.zeros(W.shape[0]) if loops is None else loops
+        self.n_threads = n_threads
+        self.choices = {} if choices is None else choices
 
     @cached_property
     def degrees(self) -> Array:
@@ -97,23 +138,33 @@ class StoredGraph(Graph):
         return _dense_components(self.W > 0)
 
     @property
-    def outline(self) -> tuple["StoredGraph", None]:
-        return self, None
+    def coarse_graph(self) -> "StoredGraph":
+        return self
 
-    def sharpen(self, tol: float) -> None:
-        """Its products are exact already."""
+    @property
+    def coarse_index(self) -> None:
+        return None
+
+    def with_tol(self, tol: float) -> "StoredGraph":
+        return self
 
     def adjacency(self, V: Array) -> Array:
         return self.W @ V
 
     def subgraph(self, keep: Array) -> "StoredGraph":
-        return StoredGraph(self.W[keep][:, keep], self.masses[keep], self.loops[keep])
+        return StoredGraph(
+            self.W[keep][:, keep],
+            self.masses[keep],
+            self.loops[keep],
+            n_threads=self.n_threads,
+            choices=self.choices,
+        )
 
-    def inverse(self, ground: Array | None, free: Array | None = None) -> Operator:
+    def preconditioner(self, ground: Array | None, free: Array | None = None) -> Operator:
         if free is None:
             return factorize(self.W, ground)
-        tied = self.W @ (~free).astype(np.float64) + (0 if ground is None else ground)
-        solve = factorize(self.W[free][:, free], tied[free])
+        to_fixed = self.W @ (~free).astype(np.float64) + (0 if ground is None else ground)
+        solve = factorize(self.W[free][:, free], to_fixed[free])
 
         def on_free_rows(R: Array) -> Array:
             Z = np.zeros_like(R)

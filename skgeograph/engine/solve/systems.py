@@ -1,8 +1,8 @@
 """Linear systems on a graph: the pseudoinverse, fixed rows, and an added diagonal.
 
-Each is conjugate gradients on the true Laplacian, with the graph's outline as preconditioner.
+Each is conjugate gradients on the true Laplacian, with the graph's own preconditioner.
 A product's error is amplified by the inverse of the system's smallest eigenvalue, so that is
-estimated on the outline first, and products are sharpened to match.
+estimated on the coarse graph first, and the tolerance of products is tightened to match.
 """
 
 import numpy as np
@@ -10,13 +10,14 @@ import numpy as np
 from ...utils.typing import Array
 from ..geometry.coarsen import cell_sums
 from ..linalg.cg import check_errors, column_dots, conjugate_gradients
-from .base import RESOLUTION, Graph, StoredGraph, factorize
+from .base import RESOLUTION, Choice, Graph, StoredGraph, factorize
 
 # Rounding moves a group that is tied at RESOLUTION by about 1e-4, so entries stop above that.
 _ENTRY_TOL = 1e-3
 _POWER_STEPS = 4
 # As a share of the energy of a unit spike on a typical node.
 _LEAST_ENERGY = 1e-2
+_PCG = Choice("pcg", "Conjugate gradients ran, with a Cholesky factor as the preconditioner.")
 
 
 def centred(V: Array, components: Array, weights: Array | None = None) -> Array:
@@ -41,12 +42,12 @@ def _spectral_gap(stored: StoredGraph) -> float:
 
 def pseudoinverse(graph: Graph, B: Array, tol: float) -> tuple[Array, int]:
     """L^+ B, within `tol` in the Laplacian norm, and the number of iterations."""
-    stored, components = graph.outline[0], graph.components
-    if stored is not graph:
-        graph.sharpen(tol * _spectral_gap(stored))
+    components = graph.components
+    if not graph.is_exact:
+        graph = graph.with_tol(tol * _spectral_gap(graph.coarse_graph))
     # Scaling keeps the squared norms of any right-hand side within range.
     sizes = np.maximum(np.abs(B).max(axis=0), np.finfo(float).tiny)
-    B, degrees, inverse = centred(B / sizes, components), graph.degrees, graph.inverse(None)
+    B, degrees, inverse = centred(B / sizes, components), graph.degrees, graph.preconditioner(None)
 
     def precondition(R: Array) -> Array:
         # Rounding in a residual comes from the heavy nodes, so it is taken from them again;
@@ -56,6 +57,7 @@ def pseudoinverse(graph: Graph, B: Array, tol: float) -> tuple[Array, int]:
         R = R - degrees[:, None] * excess.take(components, axis=0)
         return centred(inverse(R), components, degrees)
 
+    graph.choices["solve"] = _PCG
     X, iterations = conjugate_gradients(graph.laplacian, precondition, B, tol)
     _check_cuts(graph, X, B, tol)
     return centred(X, components) * sizes, iterations
@@ -75,8 +77,9 @@ def grounded_solve(
     graph: Graph, ground: Array, B: Array, tol: float, least_eigenvalue: float
 ) -> tuple[Array, int]:
     """(L + diag(ground))^-1 B, given a bound on its least eigenvalue relative to the volumes."""
-    graph.sharpen(tol * least_eigenvalue)
-    inverse = graph.inverse(ground + RESOLUTION * graph.volumes)
+    graph = graph.with_tol(tol * least_eigenvalue)
+    inverse = graph.preconditioner(ground + RESOLUTION * graph.volumes)
+    graph.choices["solve"] = _PCG
     return conjugate_gradients(lambda V: graph.laplacian(V) + ground[:, None] * V, inverse, B, tol)
 
 
@@ -87,17 +90,18 @@ def harmonic_extension(graph: Graph, fixed: Array, values: Array, tol: float) ->
     """
     boundary = np.zeros((len(fixed), values.shape[1]))
     boundary[fixed] = values
-    free, (stored, nodes) = ~fixed, graph.outline
+    free = ~fixed
     if not free.any():
         return boundary, 0
-    if stored is not graph:
-        graph.sharpen(tol / _longest_walk(stored, fixed, nodes))
+    if not graph.is_exact:
+        graph = graph.with_tol(tol / _longest_walk(graph.coarse_graph, fixed, graph.coarse_index))
     # Scaling by the volumes lets the solver see the entries of weakly tied groups.
-    inverse, open_rows = graph.inverse(RESOLUTION * graph.volumes, free), free[:, None]
+    inverse, open_rows = graph.preconditioner(RESOLUTION * graph.volumes, free), free[:, None]
     pulls = graph.laplacian(boundary)
     # Errors are relative to the energy of the whole function, which the solve lowers from that
     # of the boundary values alone. A constant has none, hence the floor.
     initial, floor = column_dots(boundary, pulls), _LEAST_ENERGY * np.median(graph.volumes)
+    graph.choices["solve"] = _PCG
     X, iterations = conjugate_gradients(
         lambda V: graph.laplacian(V) * open_rows,
         inverse,
@@ -110,7 +114,7 @@ def harmonic_extension(graph: Graph, fixed: Array, values: Array, tol: float) ->
 
 
 def _longest_walk(stored: StoredGraph, fixed: Array, nodes: Array | None) -> float:
-    """The most steps that a random walk on the outline is expected to take to a fixed node."""
+    """The most steps that a random walk on `stored` is expected to take to a fixed node."""
     share = 1.0 * fixed if nodes is None else np.bincount(nodes, fixed) / np.bincount(nodes)
     volumes = stored.volumes
     steps = factorize(stored.W, (share + RESOLUTION) * volumes)(volumes[:, None])

@@ -9,9 +9,9 @@ from ..solve.base import Graph
 
 def between_clusters(graph: Graph, labels: Array, count: int) -> tuple[Array, Array]:
     """The weight between every two clusters (zero on the diagonal), and their volumes."""
-    stored = graph.outline[0]
+    stored = graph.coarse_graph
     ties: Array
-    if stored is graph and sp.issparse(stored.W):
+    if graph.is_exact and sp.issparse(stored.W):
         W = stored.W
         pairs = np.repeat(labels, np.diff(W.indptr)) * count + labels[W.indices]
         ties = np.bincount(pairs, W.data, count**2).reshape(count, count)

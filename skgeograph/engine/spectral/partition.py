@@ -63,7 +63,7 @@ def partition(
 
     With `regrouping`, a stored graph is also cut into more clusters, which are joined again.
     """
-    outline, cells = graph.outline
+    outline, cells = graph.coarse_graph, graph.coarse_index
     tiny = partial(_stray_mass, graph.masses)
     groups = _resolved_components(outline)
     core = _without_small_groups(outline, groups, tiny(count or 2), count or 2)
@@ -75,7 +75,7 @@ def partition(
     wanted = count + 1 if count else max(_SOUGHT, 2 * n_groups)
     wanted = max(wanted, 2 * count + 4) if count and regrouping else wanted
     # Where these are the very eigenvectors that are wanted, they are found just once.
-    final = outline is graph and wanted == (count or 0) + 1
+    final = graph.is_exact and wanted == (count or 0) + 1
     rough = tol if final else max(tol, ROUGH)
 
     def count_for(values: Array, n_nodes: int) -> int:
@@ -83,7 +83,7 @@ def partition(
 
     core, inner, values, spare = _without_strays(outline, core, wanted, count_for, tiny, rough, rng)
     count = count_for(values, len(spare))
-    if outline is not graph:
+    if not graph.is_exact:
         inner = graph if core.all() else graph.subgraph(core[lift])
     vectors = spare[:, :count]
     if not final:

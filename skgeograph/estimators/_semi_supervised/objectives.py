@@ -28,7 +28,7 @@ def harmonic(graph: Graph, known: Known, tol: float, alpha: float) -> Solution:
 def spreading(graph: Graph, known: Known, tol: float, alpha: float) -> Solution:
     """(I - alpha D^-1/2 W D^-1/2)^-1 Y (Zhou et al., 2004), as a Laplacian system with ground."""
     leak = (1 - alpha) / alpha
-    graph.sharpen(_SPREADING_TOL * leak)
+    graph = graph.with_tol(_SPREADING_TOL * leak)
     root = np.sqrt(graph.volumes / graph.masses)[:, None]
     potentials, iterations = grounded_solve(
         graph, leak * graph.volumes, root * known.sums, min(tol, _SPREADING_TOL), leak
@@ -53,7 +53,7 @@ def poisson(graph: Graph, known: Known, tol: float, alpha: float) -> Solution:
     sources = (
         known.sums - known.weights[:, None] * (counts / np.where(totals > 0, totals, 1))[parts]
     )
-    graph.sharpen(_POISSON_TOL * _POISSON_GROUND)
+    graph = graph.with_tol(_POISSON_TOL * _POISSON_GROUND)
     potentials, iterations = grounded_solve(
         graph, _POISSON_GROUND * graph.volumes, sources, min(tol, _POISSON_TOL), _POISSON_GROUND
     )

@@ -1,0 +1,60 @@
+"""The smallest eigenpairs of a normalised Laplacian, by LOBPCG (Knyazev, 2001).
+
+The iteration is written out here because SciPy's stops on plain residuals, which hide wrong
+vectors when eigenvalues are tiny, and breaks down silently with a nearly singular preconditioner.
+"""
+
+import warnings
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from ...utils.typing import Array
+from .cg import Operator, column_dots
+from .orth import orthonormal_complement
+
+_MAX_ITERATIONS = 300
+_LEAST_GAP = 1e-5
+
+
+def lobpcg(
+    operator: Operator,
+    precondition: Operator,
+    null: Array,
+    U: Array,
+    count: int,
+    tol: float,
+    shift: float,
+) -> tuple[Array, Array]:
+    """The `count` smallest eigenpairs outside the orthonormal columns `null`, from the start U."""
+    basis = orthonormal_complement(U, [null])
+    images, width = operator(basis), basis.shape[1]
+    for _ in range(_MAX_ITERATIONS):
+        values, rotation = np.linalg.eigh(basis.T @ images)
+        values, lowest = values[:width], rotation[:, :width]
+        # The direction of the last step, made orthogonal to the new vectors in the small space.
+        rest = rotation[:, width:]
+        last_step = rest @ np.linalg.qr(rest[:width].T)[0] if rest.size else rest
+        combination = np.hstack([lowest, last_step])
+        basis, images = basis @ combination, images @ combination
+        residuals = images[:, :width] - basis[:, :width] * values
+        residuals -= null @ (null.T @ residuals)
+        corrections = precondition(residuals)
+        errors = column_dots(residuals, corrections) / (np.abs(values) + shift)
+        # A wide kernel crowds all eigenvalues near one, where only the gaps tell vectors apart.
+        gaps = np.clip(2 * (values[-1] - values), _LEAST_GAP, 1)
+        unsettled = errors > (tol * np.where(values > 0.3, gaps, 1)) ** 2
+        if not unsettled[:count].any():
+            break
+        fresh = orthonormal_complement(corrections[:, unsettled], [null, basis])
+        if not fresh.size:
+            break
+        basis, images = np.hstack([basis, fresh]), np.hstack([images, operator(fresh)])
+    if errors[:count].max() > tol**2:
+        warnings.warn(
+            f"Eigenvectors reached a residual of {errors[:count].max() ** 0.5:.1e}, not {tol:.1e}. "
+            "Widen the kernel, or loosen eps.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return values[:count], basis[:, :count]
