@@ -1,4 +1,4 @@
-"""What every kernel is: a profile f, what f is a function of, and facts about it."""
+"""The base class of kernels: a profile f, the argument of f, and facts about it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -18,7 +18,11 @@ Formula = tuple[Callable[..., None], tuple[float, ...]]
 
 @dataclass(frozen=True, kw_only=True)
 class Facts:
-    """What the planner may assume about a kernel. Each default assumes nothing.
+    """What the planner may assume about a kernel.
+
+    The defaults describe a continuous function of the squared distance that is finite at zero.
+    A kernel that is anything else must say so, in `argument`, `continuous` and `singular`. The
+    other facts are optional: their defaults assume nothing.
 
     Attributes
     ----------
@@ -44,7 +48,7 @@ class Facts:
     gaussian_rate : float or None
         gamma, if f is ``exp(-gamma z)``.
     homogeneity : float or None
-        p, if f is ``z ** p``.
+        p, if f is ``z ** p``. This is for information; no method depends on it.
     absolute : bool
         Whether f is the absolute value.
     positive_definite : bool

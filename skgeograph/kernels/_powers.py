@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ._base import Formula
-from ._vector_math import exp, inverse_root, log
+from ._vector_math import exp, inverse_sqrt, log
 
 # Whole exponents below this are formed by repeated squaring, in four steps.
 SQUARING_LIMIT = 16
@@ -33,17 +33,17 @@ def _small_power(t: Any, count: int, params: Any) -> None:
         t[k] = one / value if inverted else value
 
 
-def _inverse_root(t: Any, count: int, params: Any) -> None:
+def _inverse_sqrt(t: Any, count: int, params: Any) -> None:
     scale, shift, cubed = params[0], params[1], params[2] != 0
     for k in range(count):
-        root = inverse_root(scale * t[k] + shift)
+        root = inverse_sqrt(scale * t[k] + shift)
         t[k] = root * root * root if cubed else root
 
 
 def power_formula(scale: float, shift: float, exponent: float) -> Formula:
     """``(scale * t + shift) ** exponent``. A negative base needs a whole exponent below 16."""
     if exponent in (-0.5, -1.5):  # The potential and the force of an inverse-square law.
-        return _inverse_root, (scale, shift, exponent == -1.5)
+        return _inverse_sqrt, (scale, shift, exponent == -1.5)
     whole, fraction = divmod(abs(exponent), 1)
     if whole < SQUARING_LIMIT and fraction in (0, 0.5):
         return _small_power, (scale, shift, whole, 1.0, fraction, exponent < 0)

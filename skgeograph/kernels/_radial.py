@@ -15,13 +15,13 @@ from ..utils.typing import Array
 from ..utils.validation import check_number
 from ._base import Facts, Formula, Kernel
 from ._powers import polynomial_formula, power_formula
-from ._vector_math import exp, halved, log
+from ._vector_math import exp, log, scaled_exp2
 
 
 def _gaussian(t: Any, count: int, params: Any) -> None:
     rate = params[0]
     for k in range(count):
-        t[k] = halved(t[k], rate)
+        t[k] = scaled_exp2(t[k], rate)
 
 
 class Gaussian(Kernel):

@@ -57,8 +57,11 @@ def exp(x: Any) -> Any:
     return np.exp(x)
 
 
-def halved(t: Any, rate: Any) -> Any:
-    """2 ** (rate * t) for rate * t <= 0, in fewer steps than `exp`; exactly 0 on underflow."""
+def scaled_exp2(t: Any, rate: Any) -> Any:
+    """2 ** (rate * t) for rate * t <= 0, in fewer steps than `exp`; exactly 0 on underflow.
+
+    `exp2` in engine/multiply/_simd.py is the same method on explicit vectors.
+    """
     return np.exp2(rate * t)
 
 
@@ -67,7 +70,7 @@ def log(x: Any) -> Any:
     return np.log(x)
 
 
-def inverse_root(x: Any) -> Any:
+def inverse_sqrt(x: Any) -> Any:
     """1 / sqrt(x) for x >= 0; infinite below the smallest normal number."""
     return 1 / np.sqrt(x)
 
@@ -102,8 +105,8 @@ def _exp(x: Any) -> Callable[[Any], Any]:
     return implementation
 
 
-@overload(halved, jit_options=_OPTIONS)
-def _halved(t: Any, rate: Any) -> Callable[[Any, Any], Any]:
+@overload(scaled_exp2, jit_options=_OPTIONS)
+def _scaled_exp2(t: Any, rate: Any) -> Callable[[Any, Any], Any]:
     real: Any = np.float32 if t == types.float32 else np.float64
     info, in_e = np.finfo(real), _exp_series(5 if t == types.float32 else 11)
     series = tuple(real(c * math.log(2) ** k) for k, c in enumerate(in_e))
@@ -138,8 +141,8 @@ def _log(x: Any) -> Callable[[Any], Any]:
     return implementation
 
 
-@overload(inverse_root, jit_options=_OPTIONS)
-def _inverse_root(x: Any) -> Callable[[Any], Any]:
+@overload(inverse_sqrt, jit_options=_OPTIONS)
+def _inverse_sqrt(x: Any) -> Callable[[Any], Any]:
     def by_division(x: Any) -> Any:
         return np.float32(1) / np.sqrt(x)
 

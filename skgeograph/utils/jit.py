@@ -5,32 +5,33 @@ never used, because its runtimes can hang or abort after a fork or under concurr
 """
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numba
 import numba.extending
 
+from .jit_cache import CACHE_FAILURES, DiskCache, keyed_by_sources
+
 # Fusing a multiply with an add only removes a rounding.
 _CONTRACT = {"contract"}
 # Reordering lets sums vectorise. NaN and infinity keep their meaning.
 _REASSOCIATE = {"contract", "reassoc", "nsz"}
-
-
-def _cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
-    try:
-        return decorator(cache=True, error_model="numpy", **options)(function)
-    except RuntimeError:  # Neither the install folder nor the user's cache is writable.
-        return decorator(error_model="numpy", **options)(function)
+_JIT_DISABLED = bool(getattr(numba.config, "DISABLE_JIT", False))
+_NEEDS_JIT = (
+    "This method of skgeograph runs only as compiled code, and NUMBA_DISABLE_JIT is set. "
+    "Unset that environment variable."
+)
 
 
 def jit(function: Callable[..., Any]) -> Any:
     """Compile on first use, keeping the order of floating-point operations."""
-    return _cached(numba.njit, function, nogil=True, fastmath=_CONTRACT)
+    return _compile_lazily(function, _CONTRACT)
 
 
 def jit_fast(function: Callable[..., Any]) -> Any:
     """Compile on first use, allowing sums to be reordered."""
-    return _cached(numba.njit, function, nogil=True, fastmath=_REASSOCIATE)
+    return _compile_lazily(function, _REASSOCIATE)
 
 
 def inline(function: Callable[..., Any]) -> Any:
@@ -45,6 +46,32 @@ def intrinsic(function: Callable[..., Any]) -> Any:
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Compile now, to a function that compiled loops can call by its address."""
-    return _cached(
-        lambda **options: numba.cfunc(signature, **options), function, fastmath=_CONTRACT
-    )
+    if _JIT_DISABLED:
+        raise RuntimeError(_NEEDS_JIT)
+    options: dict[str, Any] = {"error_model": "numpy", "fastmath": _CONTRACT}
+    try:
+        return numba.cfunc(signature, cache=True, **options)(keyed_by_sources(function))
+    except CACHE_FAILURES:
+        return numba.cfunc(signature, **options)(function)
+
+
+def _compile_lazily(function: Callable[..., Any], fastmath: set[str]) -> Any:
+    if _JIT_DISABLED:
+        return _interpreted(function)
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    # numba has no public way to replace a function's cache. pyproject.toml bounds its version.
+    dispatcher._cache = DiskCache(function)
+    return dispatcher
+
+
+def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Run a loop in Python, and name the cause if it depends on intrinsics or on numba's types."""
+
+    @wraps(function)
+    def run(*args: Any, **kwargs: Any) -> Any:
+        try:
+            return function(*args, **kwargs)
+        except (NotImplementedError, TypeError, IndexError, OverflowError) as error:
+            raise RuntimeError(_NEEDS_JIT) from error
+
+    return run

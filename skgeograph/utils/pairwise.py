@@ -1,4 +1,4 @@
-"""What kernels are functions of: squared distances, inner products and angles, in NumPy."""
+"""Squared distances, inner products and norms in NumPy, for dense and sparse points."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,7 +8,7 @@ from .typing import Array, Points
 
 # Up to this many features, summing squared differences is as fast as a matrix product.
 FEW_FEATURES = 9
-# |x|^2 + |y|^2 - 2<x,y> keeps twelve digits down to this share of |x|^2 + |y|^2.
+# |x|^2 + |y|^2 - 2<x,y> keeps twelve digits down to this fraction of |x|^2 + |y|^2.
 CANCELLATION = 1e-4
 # Coordinates gathered at a time for listed pairs.
 _GATHERED = 1 << 18

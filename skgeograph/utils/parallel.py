@@ -4,24 +4,37 @@ Work is cut into tasks by its size alone, and results are combined in task order
 to one thread meanwhile: its own threads would compete with ours, and change its rounding.
 """
 
-import multiprocessing
 import numbers
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import joblib
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller lists libraries)
-import sklearn.base  # noqa: F401  (the same for OpenMP)
-from threadpoolctl import ThreadpoolController
 
+from .thread_limits import (
+    limit_worker_thread,
+    outer_thread_limits,
+    safe_openmp,
+    single_threaded_blas,
+    single_threaded_openmp,
+)
 from .typing import Array
+
+__all__ = [
+    "matmul",
+    "ordered_map",
+    "resolve_threads",
+    "run_all",
+    "safe_openmp",
+    "single_threaded_blas",
+    "single_threaded_openmp",
+    "slices",
+]
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -30,63 +43,6 @@ Result = TypeVar("Result")
 _QUEUED = 4
 # Multiply-adds in one task of `matmul`: about two milliseconds.
 _MATMUL_TASK = 50_000_000
-_IMPORTING_PROCESS = os.getpid()
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def _threads_of(user_api: str) -> list[int]:
-    libraries = _controller().select(user_api=user_api).lib_controllers
-    return [library.num_threads for library in libraries]
-
-
-class _BlasLimit:
-    """The limit is global, so the first to enter sets it and the last to leave lifts it."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.holders = 0
-        self.limiter: Any = None
-        self.outer_threads: list[int] = []
-
-    def renew_lock(self) -> None:
-        self.lock = threading.Lock()
-
-
-_blas = _BlasLimit()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_blas.renew_lock)
-
-
-@contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Hold BLAS to one thread. Safe to nest, and to enter from several threads."""
-    with _blas.lock:
-        if not _blas.holders:
-            _blas.outer_threads = _threads_of("blas")
-            _blas.limiter = _controller().limit(limits=1, user_api="blas")
-        _blas.holders += 1
-    try:
-        yield
-    finally:
-        with _blas.lock:
-            _blas.holders -= 1
-            if not _blas.holders:
-                _blas.limiter.restore_original_limits()
-
-
-def single_threaded_openmp() -> AbstractContextManager[Any]:
-    """Hold scikit-learn's OpenMP code to one thread, which also fixes its order of summation."""
-    return _controller().limit(limits=1, user_api="openmp")
-
-
-def safe_openmp() -> AbstractContextManager[Any]:
-    """Hold OpenMP to one thread in a child process, where a forked runtime would hang."""
-    child = os.getpid() != _IMPORTING_PROCESS or multiprocessing.parent_process() is not None
-    return single_threaded_openmp() if child else nullcontext()
 
 
 @cache
@@ -97,9 +53,7 @@ def _cores() -> int:
 def resolve_threads(n_jobs: int | None) -> int:
     """The thread count that `n_jobs` means: joblib's, but None takes the cores left to us."""
     if n_jobs is None:
-        with _blas.lock:
-            blas = _blas.outer_threads if _blas.holders else _threads_of("blas")
-        return max(1, min([_cores(), *blas, *_threads_of("openmp")]))
+        return max(1, min([_cores(), *outer_thread_limits()]))
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
         raise ValueError(f"n_jobs={n_jobs!r} must be None or a non-zero integer (-1: all cores).")
     return int(n_jobs) if n_jobs > 0 else max(1, _cores() + 1 + int(n_jobs))
@@ -116,7 +70,12 @@ _worker = threading.local()
 @cache
 def _pool(n_threads: int, process: int) -> ThreadPoolExecutor:
     """Starting threads costs as much as a small product. A forked child needs its own."""
-    return ThreadPoolExecutor(n_threads, "skgeograph", setattr, (_worker, "busy", True))
+    return ThreadPoolExecutor(n_threads, "skgeograph", _start_worker)
+
+
+def _start_worker() -> None:
+    _worker.busy = True
+    limit_worker_thread()
 
 
 def ordered_map(
@@ -155,8 +114,11 @@ def run_all(
 def matmul(A: Array, B: Array, n_threads: int) -> Array:
     """A @ B for two dense matrices, shared between threads along the longer side of A."""
     (n, inner), columns = A.shape, B.shape[1]
-    out = np.zeros((n, columns), np.result_type(A, B))
     size = max(256, _MATMUL_TASK // max(1, min(n, inner) * max(columns, 16)))
+    if max(n, inner) <= size:
+        with single_threaded_blas():
+            return A @ B
+    out = np.zeros((n, columns), np.result_type(A, B))
     if n >= inner:
         run_all(lambda rows: np.matmul(A[rows], B, out=out[rows]), slices(n, size), n_threads)
     else:

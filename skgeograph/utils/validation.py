@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.utils import check_array
+from sklearn.utils import check_array, check_random_state
 
 from .typing import Points, Sparse
 
@@ -43,7 +43,12 @@ def check_option(name: str, value: Any, options: Collection[str]) -> str:
 
 
 def as_generator(random_state: Any) -> np.random.Generator:
-    """A generator from None, a seed, a RandomState or a Generator."""
+    """A generator from None, a seed, a RandomState or a Generator.
+
+    As in scikit-learn, None draws from NumPy's global state, which `np.random.seed` sets.
+    """
+    if random_state is None or random_state is np.random:
+        random_state = check_random_state(None)
     if isinstance(random_state, np.random.RandomState):
         return np.random.default_rng(random_state.randint(2**31 - 1))
     try:
