@@ -29,9 +29,15 @@ def cluster_qr(vectors: Array, masses: Array, rng: np.random.Generator) -> Array
     return np.abs(vectors @ (left @ right)).argmax(axis=1)
 
 
-def discretize(vectors: Array, masses: Array, rng: np.random.Generator) -> Array:
-    """Alternate between the nearest rotation and the nearest partition (Yu and Shi, 2003)."""
-    labels, directions = cluster_qr(vectors, masses, rng), unit_rows(vectors)[0]
+def discretize(
+    vectors: Array, masses: Array, rng: np.random.Generator, start: Array | None = None
+) -> Array:
+    """Alternate between the nearest rotation and the nearest partition (Yu and Shi, 2003).
+
+    The first partition is `start`, or else that of `cluster_qr`.
+    """
+    labels = cluster_qr(vectors, masses, rng) if start is None else start
+    directions = unit_rows(vectors)[0]
     weighted, k = directions * masses[:, None], vectors.shape[1]
     for _ in range(_MAX_ROTATIONS):
         left, _, right = np.linalg.svd(cell_sums(labels, weighted, k).T)
