@@ -10,6 +10,7 @@ from pathlib import Path
 
 from skgeograph.kernels import Kernel
 
+# The signatures of skgeograph.compat are scikit-learn's, so tests/compat compares those.
 MODULES = ["skgeograph", "skgeograph.engine", "skgeograph.kernels", "skgeograph.plot"]
 
 

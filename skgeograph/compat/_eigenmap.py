@@ -1,0 +1,276 @@
+"""The Laplacian eigenvectors of an affinity, with scikit-learn's conventions.
+
+The diagonal of the affinity is ignored. With degrees D, the vectors solve L x = lambda D x and have
+x' D x = 1; without normalisation they solve L x = lambda x and have length one. A node without
+edges has the eigenvalue 1 when normalised, and so does not claim a cluster.
+"""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from ..engine.affinity.complete import ImplicitGraph
+from ..engine.affinity.rowwise import rowwise_apply
+from ..engine.linalg.cg import Operator
+from ..engine.linalg.eigh import ROWS_PER_VECTOR, thin_product
+from ..engine.linalg.lanczos import MOST_STEPS, block_width, largest_eigenpairs
+from ..engine.multiply.adjacency import checked_apply
+from ..engine.multiply.base import Problem
+from ..engine.plan import Workload, make_product
+from ..engine.solve.base import Graph, StoredGraph
+from ..engine.spectral.eigen import smallest_eigenpairs
+from ..kernels import Gaussian, Kernel
+from ..utils.limits import require_memory
+from ..utils.typing import Array, Points, Weights
+from ..utils.validation import compact_csr
+from ._kernels import can_store, kernel_problem, stored_matrix, storing_pays
+
+# The residuals asked of a stored graph, and of an implicit one, whose products cost more.
+_STORED_TOL = 1e-5
+_IMPLICIT_TOL = 1e-4
+# Lanczos gets the normalised Laplacian subtracted from this, so its smallest eigenvalues lead.
+_SHIFT = 3.0
+# The error of a product in float64, and the eigenvalue error asked of Lanczos in multiples of it.
+_ROUNDING = 1e-15
+_LANCZOS_TOL = 100
+# The tolerances of products: the finest on offer, and that of the degrees and a first solve.
+_FINEST_TOL = 1e-13
+_FIRST_TOL = 1e-7
+# Lanczos is tried before a factorisation from this mean number of edges a node, for so many steps.
+# Such graphs have wide gaps in their spectra, and costly factors.
+_LANCZOS_DEGREE = 60
+_LANCZOS_STEPS = 60
+# Up to this many nodes, a sparse graph is solved as a dense one.
+_DENSE_NODES = 400
+# A degree below this fraction of the largest is lost in the errors of Lanczos and fast products.
+_NEGLIGIBLE_DEGREE = 1e-7
+# Such a node just follows the others if this fraction of its degree comes from them.
+_FOLLOWING = 0.99
+# Smaller weights would make products subnormal, which processors handle very slowly.
+_LEAST_WEIGHT = 1e-277
+# Products of a typical solve; seconds on two cores for a multiply-add of a dense factorisation,
+# and for each point of a sparsifier and its factor.
+_PRODUCTS = 15
+_FACTOR_SECONDS = 2e-11
+_SPARSIFIER_SECONDS = 5e-5
+
+
+@dataclass(frozen=True)
+class Eigenmap:
+    """A request for the `count` lowest eigenvectors of a Laplacian, as columns.
+
+    Negative weights can make eigenvalues negative. `nearest_zero` then asks for those of least
+    magnitude. With `constant_first`, the first vector is constant even in a disconnected graph.
+    """
+
+    count: int
+    rng: np.random.Generator
+    n_threads: int
+    normalized: bool = True
+    nearest_zero: bool = False
+    constant_first: bool = False
+
+    def of_matrix(self, affinity: Weights) -> Array:
+        """The vectors of a symmetric matrix, which is not changed."""
+        if sp.issparse(affinity) and affinity.shape[0] > _DENSE_NODES:
+            W = sp.csr_array(affinity, dtype=np.float64)
+            return self._of_weights(compact_csr(W - sp.diags_array(W.diagonal())))
+        W = (affinity.toarray() if sp.issparse(affinity) else affinity).astype(np.float64, "C")
+        np.fill_diagonal(W, 0)
+        return self._of_weights(W)
+
+    def of_kernel(self, kernel: Kernel, X: Points) -> Array:
+        """The vectors of a kernel's complete graph, stored only if that is faster."""
+        n = X.shape[0]
+        problem = kernel_problem(kernel, X, None, _FIRST_TOL, self.n_threads, zero_diagonal=True)
+        workload = Workload(_PRODUCTS, block_width(self.count))
+        if isinstance(kernel, Gaussian):
+            # About every other stored graph needs a Cholesky factor, of n**3 / 6 multiply-adds.
+            extra_seconds = _FACTOR_SECONDS * n**3 / 12 - _SPARSIFIER_SECONDS * n
+            if not storing_pays(problem, workload, extra_seconds):
+                return self._of_gaussian(problem, workload)
+        elif not storing_pays(problem, workload):
+            # The other kernels are of low rank, so Lanczos needs few steps and no preconditioner.
+            product = make_product(replace(problem, tol=_FINEST_TOL), "auto", workload)
+            return self._of_operator(lambda V: checked_apply(product, V), n, _FINEST_TOL)
+        return self._of_weights(stored_matrix(problem))
+
+    def _of_weights(self, W: Weights) -> Array:
+        """The vectors of a stored float64 matrix with a zero diagonal, which may be overwritten."""
+        n = W.shape[0]
+        if W.min() < 0:
+            return self._of_operator(self._product(W), n, _ROUNDING)
+        if not sp.issparse(W):
+            np.putmask(W, W < _LEAST_WEIGHT, 0)
+        degrees = W @ np.ones(n)
+        if not self.normalized:
+            # Equal volumes turn the generalised problem into the ordinary one.
+            volume = degrees.max() or 1.0
+            graph = StoredGraph(W, None, volume - degrees, n_threads=self.n_threads)
+            return self._solve(graph, 0)[1] * np.sqrt(volume)
+        linked = degrees > 0
+        graph = StoredGraph(W, n_threads=self.n_threads)
+        if linked.all():
+            return self._solve(graph, 0)[1]
+        return self._with_isolated(graph.subgraph(linked), linked, n - linked.sum())[1]
+
+    def _of_gaussian(self, problem: Problem, workload: Workload) -> Array:
+        """The vectors of an implicit graph. Nodes of negligible degree are placed afterwards."""
+        n = problem.shape[0]
+        product = make_product(problem, "auto", Workload(1, 1))
+        degrees = rowwise_apply(product, np.ones((n, 1)))[:, 0]
+        kept = degrees > max(_NEGLIGIBLE_DEGREE * degrees.max(), _LEAST_WEIGHT)
+        if kept.all():
+            return self._solve(ImplicitGraph(problem, self.rng, workload=workload), 0)[1]
+        isolated = degrees <= _LEAST_WEIGHT
+        followers = ~kept & ~isolated
+        from_kept = rowwise_apply(product, kept[:, None].astype(np.float64))[:, 0]
+        # Otherwise they form groups of their own, with eigenvectors that only exact weights show.
+        if can_store(n) and (from_kept < _FOLLOWING * degrees)[followers].any():
+            return self._of_weights(stored_matrix(problem))
+        if not kept.any():
+            raise ValueError(f"With {problem.kernel!r} no row has a neighbour. Lower gamma.")
+        X = problem.sources[kept]
+        graph = ImplicitGraph(replace(problem, targets=X, sources=X), self.rng, workload=workload)
+        values, vectors = self._with_isolated(graph, kept, isolated.sum())
+        # The eigenvalue equation gives a node's entry from its neighbours' mean. The shift makes
+        # the entries non-negative, as a row-wise product needs.
+        lowest = vectors.min(axis=0)
+        sums = rowwise_apply(product, (vectors - lowest) * kept[:, None])[followers]
+        means = (sums + np.outer(from_kept[followers], lowest)) / degrees[followers, None]
+        vectors[followers] = means / np.where(values == 1, np.inf, 1 - values)
+        return vectors
+
+    def _with_isolated(self, graph: Graph, kept: Array, n_isolated: int) -> tuple[Array, Array]:
+        """The eigenpairs of the graph on the `kept` nodes, joined by those of the other nodes."""
+        n_kept = int(kept.sum())
+        if n_kept:
+            values, found = self._solve(graph, n_isolated)
+        else:
+            _warn_if_disconnected(n_isolated)
+            values, found = np.empty(0), np.empty((0, 0))
+        others = np.flatnonzero(~kept)[: self.count]
+        vectors = np.zeros((len(kept), len(values) + len(others)))
+        vectors[kept, : len(values)] = found
+        vectors[others, len(values) + np.arange(len(others))] = 1
+        values = np.append(values, np.ones(len(others)))
+        order = np.argsort(values, kind="stable")[: self.count]
+        return values[order], vectors[:, order]
+
+    def _solve(self, graph: Graph, n_isolated: int) -> tuple[Array, Array]:
+        """The eigenpairs of a graph with non-negative weights and positive volumes."""
+        n = len(graph.masses)
+        count = min(self.count, n)
+        n_components = int(graph.components.max()) + 1
+        _warn_if_disconnected(n_components + n_isolated)
+        pairs = None
+        if isinstance(graph, StoredGraph) and n_components < count and _suits_lanczos(graph, count):
+            diagonal = graph.degrees / graph.volumes
+            multiply = self._product(graph.W)
+            pairs = self._lanczos(
+                multiply, diagonal, graph.volumes, count, _ROUNDING, _LANCZOS_STEPS
+            )
+        if pairs is None:
+            tol = _STORED_TOL if graph.is_exact else _IMPLICIT_TOL
+            pairs = smallest_eigenpairs(graph, count, tol, self.rng)
+        values, vectors = pairs
+        if self.constant_first and n_components > 1:
+            vectors[:, :n_components] = self._null_vectors(graph, min(n_components, count))
+        return values, vectors
+
+    def _null_vectors(self, graph: Graph, count: int) -> Array:
+        """The constant vector, and random ones that give each component a place of its own."""
+        roots = np.sqrt(np.bincount(graph.components, graph.volumes))[:, None]
+        mixtures = np.hstack([roots, self.rng.standard_normal((len(roots), count - 1))])
+        return (np.linalg.qr(mixtures)[0] / roots)[graph.components]
+
+    def _of_operator(self, multiply: Operator, n: int, noise: float) -> Array:
+        """The vectors of weights of any sign, from products with relative errors of `noise`."""
+        degrees = multiply(np.ones((n, 1)))[:, 0]
+        if self.normalized and degrees.min() < 0:
+            raise ValueError(
+                f"{(degrees < 0).sum():,} of {n:,} rows of the affinity have a negative sum, so "
+                "the normalised Laplacian would contain NaN. Clip or shift the similarities."
+            )
+        unit = np.abs(degrees).max() or 1.0
+        volumes = np.where(degrees > 0, degrees, 1) if self.normalized else np.full(n, unit)
+        diagonal = np.ones(n) if self.normalized else degrees / unit
+        wanted = count = min(self.count, n)
+        while True:
+            pairs = None
+            if n > max(_DENSE_NODES, ROWS_PER_VECTOR * block_width(count)):
+                pairs = self._lanczos(multiply, diagonal, volumes, count, noise, MOST_STEPS)
+            values, vectors = pairs or _by_lapack(multiply, diagonal, volumes, count)
+            sizes = np.abs(values) if self.nearest_zero else values
+            chosen = np.sort(np.argsort(sizes, kind="stable")[:wanted])
+            # The eigenvalues not yet computed are above the last one.
+            if count == n or sizes[chosen].max() <= values[-1] + _LANCZOS_TOL * noise:
+                return vectors[:, chosen] * (1 if self.normalized else np.sqrt(unit))
+            count = min(2 * count, n)
+
+    def _lanczos(
+        self,
+        multiply: Operator,
+        diagonal: Array,
+        volumes: Array,
+        count: int,
+        noise: float,
+        most_steps: int,
+    ) -> tuple[Array, Array] | None:
+        """The lowest eigenpairs of ``diagonal - W / sqrt(volumes volumes')``, or None."""
+        scale = volumes[:, None] ** -0.5
+        shifted = _SHIFT - diagonal[:, None]
+        pairs = largest_eigenpairs(
+            lambda V: shifted * V + scale * multiply(scale * V),
+            self.rng.standard_normal((len(volumes), block_width(count))),
+            count,
+            tol=_LANCZOS_TOL * noise,
+            noise=noise,
+            n_threads=self.n_threads,
+            most_steps=most_steps,
+        )
+        if not pairs.settled:
+            return None
+        return _SHIFT - pairs.values[:count], scale * pairs.vectors[:, :count]
+
+    def _product(self, W: Weights) -> Operator:
+        return W.dot if sp.issparse(W) else lambda V: thin_product(W, V, self.n_threads)
+
+
+def _suits_lanczos(graph: StoredGraph, count: int) -> bool:
+    n = len(graph.masses)
+    n_edges = graph.W.nnz if sp.issparse(graph.W) else n * n
+    return bool(
+        n > max(_DENSE_NODES, ROWS_PER_VECTOR * block_width(count))
+        and n_edges >= _LANCZOS_DEGREE * n
+        and graph.volumes.min() > _NEGLIGIBLE_DEGREE * graph.volumes.max()
+    )
+
+
+def _by_lapack(
+    multiply: Operator, diagonal: Array, volumes: Array, count: int
+) -> tuple[Array, Array]:
+    n = len(volumes)
+    require_memory(
+        32 * n * n,
+        f"The dense Laplacian of {n:,} rows, which this affinity needs,",
+        "Ask for fewer eigenvectors, or use weights of at least zero.",
+    )
+    scale = volumes**-0.5
+    laplacian = multiply(np.diag(-scale))
+    laplacian *= scale[:, None]
+    laplacian[np.diag_indices(n)] += diagonal
+    values, vectors = scipy.linalg.eigh(laplacian, subset_by_index=(0, count - 1))
+    return values, scale[:, None] * vectors
+
+
+def _warn_if_disconnected(n_components: int) -> None:
+    if n_components > 1:
+        warnings.warn(
+            f"Graph is not fully connected: it has {n_components:,} components, and its first "
+            "eigenvectors only tell those apart. More neighbours or a lower gamma would join them.",
+            stacklevel=2,
+        )
