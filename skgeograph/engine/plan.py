@@ -7,7 +7,7 @@ Exponential Time Hypothesis (SETH).
 import html
 import math
 import textwrap
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +39,21 @@ PRODUCTS: dict[str, type[Product]] = {
     "sweep": SweepProduct,
 }
 SOLVERS = ("pcg", "woodbury")
+
+# The steps of a plan in the order in which a fit takes them.
+_STEP_ORDER = ("coarsen", "neighbors", "multiply", "sparsify", "eigensolver", "solve", "refine")
+# Why a product or a sparsifier runs when the caller has not named it.
+_FASTEST = "It is predicted to be the fastest product that applies at this size and tolerance."
+_PRODUCT_REASONS = {
+    "dense": "The matrix is small enough to store, which is faster than any other product.",
+    "none": "No product with the whole graph was needed.",
+}
+_SPARSIFIER_REASONS = {
+    "dense": "The graph is small enough to keep all of its edges.",
+    "cells": "Many points lie within a bandwidth, so the graph of a grid's cells stands in.",
+}
+_BEST_SUITED = "It is the sparsifier that suits this kernel in this many dimensions."
+_NAMED = "This method was asked for."
 
 # A sparsifier is checked against the true graph if one direct product takes less than this.
 _AFFORDABLE_PRODUCT = 0.25
@@ -75,12 +90,15 @@ class Step:
         Whether a near-linear algorithm applies to this kernel on these points, whichever
         method is cheapest at this size.
     reason : str
-        Why, in plain words.
+        Why this method runs, and why a near-linear one does or does not apply.
     """
 
     method: str
     near_linear: bool
     reason: str
+
+
+NO_SOLVE = Step("none", True, "No linear system was solved.")
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,18 +108,27 @@ class Plan:
     Attributes
     ----------
     multiply, sparsify, solve : Step
-        The method for each operation, and the reason for it.
+        The method for each operation, and the reason for it. In a fitted estimator, the method
+        is "none" for an operation that the fit did not need.
+    coarsen, neighbors, eigensolver, refine : Step or None
+        In a fitted estimator: the merging of close rows, the neighbour search, the eigensolver
+        and the refinement of labels. Each is None if the fit had no such step.
     """
 
     multiply: Step
     sparsify: Step
     solve: Step
+    coarsen: Step | None = None
+    neighbors: Step | None = None
+    eigensolver: Step | None = None
+    refine: Step | None = None
 
     def _rows(self) -> list[tuple[str, str, str, str]]:
-        steps = [(field.name, getattr(self, field.name)) for field in fields(self)]
+        steps = [(name, getattr(self, name)) for name in _STEP_ORDER]
         return [
             (name, step.method, "near-linear" if step.near_linear else "quadratic", step.reason)
             for name, step in steps
+            if step is not None
         ]
 
     def __repr__(self) -> str:
@@ -235,17 +262,21 @@ def plan_graph(problem: Problem, method: str) -> Plan:
     cloud = Cloud(problem.sources, problem.kernel, None, problem.n_threads)
     sparsifier = choose_sparsifier(cloud, method if method in SPARSIFIERS else "auto")
     solver = _choose_solver(problem, method, seconds + _PRECONDITIONER_SECONDS * problem.shape[0])
-    return explain(problem, product, sparsifier, solver)
+    return explain(problem, product, sparsifier, solver, named=method)
 
 
-def explain(problem: Problem, product: str, sparsifier: str, solver: str) -> Plan:
-    """The plan that names these methods, with the verdicts for the problem."""
-    multiply, low_rank = multiply_step(problem, product)
-    sparsify = Step(sparsifier, *_sparsify_verdict(problem, low_rank))
+def explain(
+    problem: Problem, product: str, sparsifier: str, solver: str, *, named: str = "auto"
+) -> Plan:
+    """The plan of these methods, with the reason for each. `named` is the caller's own choice."""
+    multiply, low_rank = multiply_step(problem, product, named)
+    fast, verdict = _sparsify_verdict(problem, low_rank)
+    choice = _NAMED if sparsifier == named else _SPARSIFIER_REASONS.get(sparsifier, _BEST_SUITED)
+    sparsify = Step(sparsifier, fast, f"{choice} {verdict}")
     return Plan(multiply, sparsify, _solve_step(solver, multiply, sparsify))
 
 
-def multiply_step(problem: Problem, product: str) -> tuple[Step, bool]:
+def multiply_step(problem: Problem, product: str, named: str = "auto") -> tuple[Step, bool]:
     """The step that names this product, and whether the verdict rests on a low rank."""
     fast, why = _multiply_verdict(problem, product == "polynomial")
     low_rank = product == "polynomial" or problem.kernel.facts.coefficients is not None
@@ -253,7 +284,8 @@ def multiply_step(problem: Problem, product: str) -> tuple[Step, bool]:
         rank = PolynomialProduct.rank(problem)
         low_rank = rank is not None and rank < problem.shape[0]
         fast, why = _multiply_verdict(problem, low_rank)
-    return Step(product, fast, why), low_rank
+    choice = _NAMED if product == named else _PRODUCT_REASONS.get(product, _FASTEST)
+    return Step(product, fast, f"{choice} {why}"), low_rank
 
 
 def _refuse(method: str, reason: str | None) -> None:
@@ -281,8 +313,8 @@ def _multiply_verdict(problem: Problem, low_rank: bool) -> tuple[bool, str]:
             "dimension. Fast instead: a smooth kernel such as Gaussian or Student."
         )
     for product, why in (
-        (GaussProduct, "The Gaussian factors by coordinate, so the fast Gauss transform applies."),
-        (MultipoleProduct, "In at most 3 dimensions the fast multipole method applies."),
+        (GaussProduct, "The Gaussian factors by coordinate, so a fast Gauss transform exists."),
+        (MultipoleProduct, "In at most 3 dimensions a fast multipole method exists."),
         (SweepProduct, "In the plane, sorting by angle turns |<x, y>| into prefix sums."),
     ):
         if product.unsupported_reason(problem) is None:

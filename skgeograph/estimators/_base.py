@@ -14,7 +14,7 @@ from ._dask.blocks import is_dask
 from ._dask.sample import sample_rows
 
 # Raise this when fitted attributes change, and convert older states in `__setstate__`.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Value = TypeVar("Value")
 

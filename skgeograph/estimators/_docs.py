@@ -8,14 +8,15 @@ Class = TypeVar("Class", bound=type)
 _SHARED = {
     "kernel": """\
 kernel : str, Kernel or LocallyScaled, default="auto"
-    "auto" ties each point to its neighbours, at a scale that follows the local density. "rbf",
+    "auto" links each point to its neighbours, at a scale that follows the local density. "rbf",
     "nearest_neighbors", "poly", "cosine", "linear" and "precomputed" mean what they mean in
     scikit-learn. A name, or an object from :mod:`skgeograph.kernels`, gives that very graph.
 gamma : float, default=None
     The coefficient of "rbf" and "poly". None chooses it from the data. Setting it turns
     "auto" into "rbf".
-n_neighbors : int, default=10
-    For "nearest_neighbors": the neighbours of each distinct point, counting itself.
+n_neighbors : int, default=None
+    For "auto" and "nearest_neighbors": the neighbours of each distinct point, counting itself.
+    None means 10 for "nearest_neighbors", and lets "auto" choose.
 metric : {"euclidean", "cosine"}, default="euclidean"
     "cosine" scales each row to length one first.""",
     "running": """\
@@ -29,7 +30,7 @@ verbose : bool, default=False
 kernel_ : Kernel, LocallyScaled or "precomputed"
     The kernel that was used.
 plan_ : Plan
-    The methods for that kernel on these points, and the reasons for them.
+    The methods that ran, and the reasons for them.
 n_features_in_ : int
     The number of features seen in `fit`.
 feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -39,7 +40,7 @@ X : array-like or sparse matrix of shape (n_samples, n_features)
     The rows, or their square matrix of weights if ``kernel="precomputed"``.""",
     "weights": """\
 sample_weight : array-like of shape (n_samples,), default=None
-    How many times each row counts.""",
+    How much each row counts. Only the ratios of the weights matter.""",
     "queries": """\
 X : array-like or sparse matrix of shape (n_queries, n_features)
     The rows, or their weights to the training rows if ``kernel="precomputed"``.""",

@@ -24,7 +24,7 @@ from ..engine.plan import (
 from ..kernels import Gaussian, Kernel
 from ..utils.typing import Array, Points
 from ..utils.validation import check_option
-from ._kernel_choice import named_kernel, own_kernel
+from ._kernel_params import named_kernel, own_kernel
 
 KERNEL_NAMES = ("rbf", "poly", "cosine", "linear", "precomputed", "auto")
 

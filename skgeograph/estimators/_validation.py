@@ -1,7 +1,9 @@
-"""Where X and its weights come in: checked once, with repeated rows merged into masses."""
+"""Validation of X and its weights, and warnings that point at the user's own line."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import sys
+import warnings
+from types import FrameType
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,9 +11,24 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
-from ..engine.geometry.duplicates import RowGroups, equal_rows
 from ..utils.typing import Array, Points
 from ..utils.validation import compact_csr
+
+_OWN_PACKAGES = ("skgeograph.", "contextlib")
+# Rows of a precomputed matrix that are inspected for the signs of a distance.
+_INSPECTED_ROWS = 64
+# A matrix of distances has a positive entry for at least this fraction of the pairs.
+_MIN_DISTINCT_PAIRS = 0.9
+
+
+def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the innermost line of the call stack that is outside this package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OWN_PACKAGES):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def check_X(estimator: BaseEstimator, X: Any, *, reset: bool, min_rows: int = 1) -> Points:
@@ -51,30 +68,49 @@ def check_sample_weight(sample_weight: Any, n: int) -> Array | None:
     return weights
 
 
-class Nodes(NamedTuple):
-    """Rows, merged.
+def warn_if_distances(given: Any, checked: Points) -> None:
+    """Warn if a square matrix of affinities, as `given` and as `checked`, looks like distances."""
+    if _lists_ascend(given) or _is_dense_distance(checked):
+        warn_caller(
+            "With kernel='precomputed', X holds affinities, which are large for similar rows, but "
+            "this X looks like distances. Pass it with metric='precomputed' and the default "
+            "kernel, or convert it, as by np.exp(-X**2 / (2 * sigma**2))."
+        )
 
-    `points` are in order of first appearance, and may be the caller's array. `masses` is None
-    if all are one. `of_row` gives each row's point, -1 for a row without weight that equals no
-    other; it is None if rows and points are the same.
+
+def _lists_ascend(X: Any) -> bool:
+    """Whether each row stores its entries in ascending order, as a neighbour search leaves them."""
+    if not sp.issparse(X) or X.format != "csr" or X.has_sorted_indices:
+        return False
+    within_row = np.ones(X.nnz + 1, bool)
+    within_row[X.indptr] = False
+    steps = np.diff(X.data[: X.nnz].astype(np.float64))[within_row[1:-1]]
+    return bool((steps >= 0).all() and (steps > 0).sum() >= min(X.shape[0], _INSPECTED_ROWS))
+
+
+def _is_dense_distance(X: Points) -> bool:
+    """Whether a sample of X has a zero diagonal, and the spectrum of a distance.
+
+    Once rows and columns are centred, groups of similar rows show as large positive eigenvalues
+    of an affinity, and as large negative ones of a distance.
     """
-
-    points: Points
-    masses: Array | None
-    of_row: Array | None
-
-
-def merge_rows(
-    X: Points, weights: Array | None, same: Callable[[Points], RowGroups | None] = equal_rows
-) -> Nodes:
-    """Merge the rows that `same` finds, add their weights, and drop weightless ones."""
-    found = same(X)
-    if found is None and (weights is None or weights.min() > 0):
-        return Nodes(X, None if weights is None or (weights == 1).all() else weights, None)
-    first, kinds = found or (np.arange(X.shape[0]),) * 2
-    masses = np.bincount(kinds, weights).astype(np.float64)
-    kept = masses > 0
-    return Nodes(X[first[kept]], masses[kept], np.where(kept, np.cumsum(kept) - 1, -1)[kinds])
+    n = min(X.shape[0], _INSPECTED_ROWS)
+    if n < 4 or (sp.issparse(X) and X.nnz < _MIN_DISTINCT_PAIRS * X.shape[0] * (X.shape[0] - 1)):
+        return False
+    rows = np.random.default_rng(0).choice(X.shape[0], n, replace=False)
+    block = X[rows][:, rows]
+    block = (block.toarray() if sp.issparse(block) else block).astype(np.float64)
+    zero_diagonal = block.diagonal().max() <= 1e-6 * block.max()
+    if not zero_diagonal or np.count_nonzero(block) < _MIN_DISTINCT_PAIRS * n * (n - 1):
+        return False
+    block = (block + block.T) / block.max()
+    # The zero diagonal would add a negative eigenvalue for each row, whatever X holds.
+    means = block.sum(axis=1) / (n - 1)
+    np.fill_diagonal(block, 2 * (n - 1) / (n - 2) * (means - means.mean()) + means.mean())
+    block -= block.mean(axis=0)
+    block -= block.mean(axis=1, keepdims=True)
+    values = np.linalg.eigvalsh(block)
+    return bool(-values[0] > 2 * values[-1] + 1e-6)
 
 
 def own_copy(points: Points, X: Points) -> Points:

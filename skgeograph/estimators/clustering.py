@@ -15,20 +15,23 @@ from ..engine.spectral.partition import Partition, partition
 from ..kernels import Kernel, LocallyScaled
 from ..utils.typing import Array, Points, Sparse
 from ..utils.validation import check_count, check_option
+from ._affinity import Affinity, candidate_affinities
 from ._base import Run
 from ._dask.blocks import is_dask, lazily
 from ._docs import with_shared_docs
-from ._graphs import Candidate
-from ._spectral import RESIDUAL_PER_EPS, SparsifyingEstimator, require_eigenvector_memory
-from ._validation import Nodes
+from ._graph_base import (
+    NODES_PER_EIGENVECTOR,
+    RESIDUAL_PER_EPS,
+    SparsifyingEstimator,
+    require_eigenvector_memory,
+)
+from ._input import GraphInput
 
 _ROUNDINGS = {
     "kmeans": rounding.kmeans,
     "cluster_qr": rounding.cluster_qr,
     "discretize": rounding.discretize,
 }
-# Cells that each cluster gets at the least, where the automatic kernel merges points.
-_CELLS_PER_CLUSTER = 60
 
 
 @with_shared_docs
@@ -85,7 +88,7 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         *,
         kernel: str | Kernel | LocallyScaled = "auto",
         gamma: float | None = None,
-        n_neighbors: int = 10,
+        n_neighbors: int | None = None,
         metric: str = "euclidean",
         assign_labels: str = "kmeans",
         eps: float = 0.3,
@@ -122,14 +125,13 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         with self._fitting() as run:
             count, eps = self._check_parameters(), self._read_eps(run)
             rows, _, weights = self._in_memory(run, X, None, sample_weight)
-            nodes = self._read(rows, weights, run, min_rows=2)
-            nodes = self._merge_cells(nodes, run, eps, _CELLS_PER_CLUSTER * (count or 0))
-            self._require_nodes(count, nodes.points.shape[0])
-            chosen, found = self._best_partition(nodes, count, run)
-            self._adopt(nodes, chosen)
+            data = self._read_input(rows, weights, run, min_rows=2)
+            data = data.coarsened(run, NODES_PER_EIGENVECTOR * (count or 0), eps)
+            self._require_nodes(count, data.n_nodes)
+            chosen, found = self._best_partition(data, count, run)
+            self._store_graph(data, chosen)
             self._keep(chosen, found)
-            self.plan_ = chosen.plan()
-            self._row_nodes = self._on_rows(nodes, np.arange(len(self._masses)), self._nearest_node)
+            self._row_nodes = self._on_rows(data.nodes, np.arange(data.n_nodes), self._nearest_node)
             self.labels_, self._lazy_embedding = self._number_clusters(), None
         if is_dask(X):
             self.labels_ = self.predict(X)
@@ -182,14 +184,14 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         require_eigenvector_memory("n_clusters", count or 1, n_nodes)
 
     def _best_partition(
-        self, nodes: Nodes, count: int | None, run: Run
-    ) -> tuple[Candidate, Partition]:
+        self, data: GraphInput, count: int | None, run: Run
+    ) -> tuple[Affinity, Partition]:
         """Partition each candidate graph, and keep the best."""
         method, tried = _ROUNDINGS[self.assign_labels], []
-        if self.kernel_ == "auto" and self.assign_labels == "kmeans":
+        if data.kernel == "auto" and self.assign_labels == "kmeans":
             method = rounding.spherical_kmeans
         tol = RESIDUAL_PER_EPS * self._eps
-        for candidate in self._candidates(nodes, run, (count or 8) + 2, "clusters"):
+        for candidate in candidate_affinities(data, run, "clusters", (count or 8) + 2):
             graph, regrouping = candidate.graph, candidate.many_dimensions
             with run.stage("finding eigenvectors"):
                 found = partition(graph, count, method, tol, run.rng, regrouping=regrouping)
@@ -200,9 +202,9 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
             return max(tried, key=lambda pair: pair[1].gap)
         # Cuts compare only on one graph, and the widest measures them with the least noise.
         widest = tried[0][0].graph
-        return min(tried, key=lambda pair: _blur(widest, nodes.points, pair[1], run))
+        return min(tried, key=lambda pair: _blur(widest, data.nodes.points, pair[1], run))
 
-    def _keep(self, chosen: Candidate, found: Partition) -> None:
+    def _keep(self, chosen: Affinity, found: Partition) -> None:
         """Join surplus components, and place the strays."""
         core, count = found.labels >= 0, found.count
         labels, vectors = found.labels[core], found.vectors
@@ -215,11 +217,11 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
                 "closest are joined. Raise n_clusters, or widen the kernel.",
                 stacklevel=3,
             )
-            points = None if self._points is None else self._points[core]
-            labels = join_groups(points, labels, self._masses[core], count)
+            points = None if self._graph.points is None else self._graph.points[core]
+            labels = join_groups(points, labels, self._graph.masses[core], count)
         if not vectors.size:
             sizes = np.bincount(
-                labels, chosen.graph.coarse_graph.volumes.mean() * self._masses[core]
+                labels, chosen.graph.coarse_graph.volumes.mean() * self._graph.masses[core]
             )
             vectors = (labels[:, None] == np.arange(count)) / np.sqrt(sizes)
         sources = np.cumsum(core) - 1
@@ -238,33 +240,33 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
     def _number_clusters(self) -> Array:
         """Renumber the nodes' labels by first appearance among the rows, and give the rows'."""
         labels = self._node_labels[self._row_nodes]
-        if self._row_weights is not None:
-            labels = labels[self._row_weights > 0]
+        if self._training.weights is not None:
+            labels = labels[self._training.weights > 0]
         firsts = np.full(self.n_clusters_, len(labels))
         np.minimum.at(firsts, labels, np.arange(len(labels)))
         self._node_labels = np.argsort(np.argsort(firsts)).astype(np.int32)[self._node_labels]
         return self._node_labels[self._row_nodes]
 
-    def _hosts(self, chosen: Candidate, core: Array, labels: Array) -> Array:
+    def _hosts(self, chosen: Affinity, core: Array, labels: Array) -> Array:
         """For each stray, the place in the core of the node whose cluster it takes."""
-        if self._points is not None:
-            return self._nearest_among(core)
+        if self._graph.points is not None:
+            return self._graph.nearest_among(core, self._n_threads)
         ties = chosen.graph.coarse_graph.W[~core][:, core]
         largest = np.flatnonzero(labels == np.bincount(labels).argmax())[0]
         return np.where(ties.sum(axis=1) > 0, ties.argmax(axis=1), largest)
 
     def _nodes_of(self, X: Any) -> Array:
-        return self._answer(X, lambda rows: self._row_nodes[rows], self._nearest_node)
+        return self._predict_rows(X, lambda rows: self._row_nodes[rows], self._nearest_node)
 
     def _embed(self, X: Any) -> Array:
         return self._node_vectors[self._nodes_of(X)]
 
     def _nearest_node(self, X: Points) -> Array:
-        points = self._place(X)
-        if self._points is not None:
-            return self._index().query(points, 1)[1][:, 0]
+        if self._graph.points is not None:
+            return self._graph.nearest_node(X, self._n_threads)
         members = np.eye(self.n_clusters_)[self._node_labels]
-        best = self._average(X, members / (self._masses @ members)).argmax(axis=1)
+        votes = members / (self._graph.masses @ members)
+        best = self._graph.extend(X, votes, self._n_threads).argmax(axis=1)
         return members.argmax(axis=0)[best]
 
 

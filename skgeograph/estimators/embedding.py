@@ -1,6 +1,5 @@
 """Laplacian eigenmaps (Belkin and Niyogi, 2003) of a kernel graph that is never formed."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -12,13 +11,17 @@ from ..engine.spectral.eigen import smallest_eigenpairs
 from ..kernels import Kernel, LocallyScaled
 from ..utils.typing import Array, Points, Sparse
 from ..utils.validation import check_count
+from ._affinity import build_affinity
 from ._base import Run
 from ._dask.blocks import is_dask, lazily
 from ._docs import with_shared_docs
-from ._spectral import RESIDUAL_PER_EPS, SparsifyingEstimator, require_eigenvector_memory
-
-# Cells for each coordinate at the least, where the automatic kernel merges points.
-_CELLS_PER_COMPONENT = 60
+from ._graph_base import (
+    NODES_PER_EIGENVECTOR,
+    RESIDUAL_PER_EPS,
+    SparsifyingEstimator,
+    require_eigenvector_memory,
+)
+from ._validation import warn_caller
 
 
 @with_shared_docs
@@ -67,7 +70,7 @@ class SparsifiedSpectralEmbedding(
         *,
         kernel: str | Kernel | LocallyScaled = "auto",
         gamma: float | None = None,
-        n_neighbors: int = 10,
+        n_neighbors: int | None = None,
         metric: str = "euclidean",
         eps: float = 0.3,
         n_jobs: int | None = None,
@@ -100,19 +103,20 @@ class SparsifiedSpectralEmbedding(
             The fitted estimator.
         """
         with self._fitting() as run:
-            count, eps = check_count("n_components", self.n_components), self._read_eps(run)
+            count = check_count("n_components", self.n_components)
+            eps = self._read_eps(run)
             rows, _, weights = self._in_memory(run, X, None, sample_weight)
-            nodes = self._read(rows, weights, run, min_rows=2)
-            nodes = self._merge_cells(nodes, run, eps, _CELLS_PER_COMPONENT * count)
-            require_eigenvector_memory("n_components", count, nodes.points.shape[0])
-            with self._graph(nodes, run, count + 2, "smooth") as graph:
-                self.eigenvalues_, self._node_vectors = self._eigenpairs(graph, count, run)
+            data = self._read_input(rows, weights, run, min_rows=2)
+            data = data.coarsened(run, NODES_PER_EIGENVECTOR * count, eps)
+            require_eigenvector_memory("n_components", count, data.n_nodes)
+            affinity = build_affinity(data, run, "smooth", count + 2)
+            self.eigenvalues_, self._node_vectors = _eigenmap(affinity.graph, count, eps, run)
+            self._store_graph(data, affinity)
             with run.stage("placing the rows"):
-                self._row_vectors = (
-                    self._extend(self._rows)
-                    if self._interpolates
-                    else self._on_rows(nodes, self._node_vectors, self._extend)
-                )
+                if self._graph.interpolates:
+                    self._row_vectors = self._extend(data.rows.X)
+                else:
+                    self._row_vectors = self._on_rows(data.nodes, self._node_vectors, self._extend)
         self.embedding_ = self._coordinates(X) if is_dask(X) else self._row_vectors
         return self
 
@@ -157,33 +161,32 @@ class SparsifiedSpectralEmbedding(
     def _n_features_out(self) -> int:
         return len(self.eigenvalues_)
 
-    def _eigenpairs(self, graph: Graph, count: int, run: Run) -> tuple[Array, Array]:
-        n = len(graph.masses)
-        if n <= count:
-            raise ValueError(
-                f"n_components={count} needs more than {count} distinct rows with weight, and X "
-                f"has {n}. Lower n_components."
-            )
-        n_parts = graph.components.max() + 1
-        if n_parts > 1:
-            warnings.warn(
-                f"The graph has {n_parts} connected components, so the first coordinates only tell "
-                "them apart. Widen the kernel, or embed each component by itself.",
-                stacklevel=3,
-            )
-        with run.stage("finding eigenvectors"):
-            values, vectors = smallest_eigenpairs(
-                graph, count + 1, RESIDUAL_PER_EPS * self._eps, run.rng
-            )
-        # Turn the components' indicators so that the first is the constant, which says nothing.
-        null = vectors[:, :n_parts]
-        null[:] = null @ np.linalg.qr((graph.volumes @ null)[:, None], mode="complete")[0]
-        return values[1:], vectors[:, 1:].copy()
-
     def _coordinates(self, X: Any) -> Array:
         if is_dask(X):
             return lazily(self, "_coordinates", X, np.float64, self._n_features_out)
-        return self._answer(X, lambda rows: self._row_vectors[rows], self._extend)
+        return self._predict_rows(X, lambda rows: self._row_vectors[rows], self._extend)
 
     def _extend(self, X: Points) -> Array:
-        return self._average(X, self._node_vectors, self.eigenvalues_)
+        return self._graph.extend(X, self._node_vectors, self._n_threads, self.eigenvalues_)
+
+
+def _eigenmap(graph: Graph, count: int, eps: float, run: Run) -> tuple[Array, Array]:
+    """The `count` smallest eigenpairs after the constant one."""
+    n = len(graph.masses)
+    if n <= count:
+        raise ValueError(
+            f"n_components={count} needs more than {count} distinct rows with weight, and X "
+            f"has {n}. Lower n_components."
+        )
+    n_parts = graph.components.max() + 1
+    if n_parts > 1:
+        warn_caller(
+            f"The graph has {n_parts} connected components, so the first coordinates only tell "
+            "them apart. Widen the kernel, or embed each component by itself.",
+        )
+    with run.stage("finding eigenvectors"):
+        values, vectors = smallest_eigenpairs(graph, count + 1, RESIDUAL_PER_EPS * eps, run.rng)
+    # Rotate the null-space basis so that its first vector is constant. That vector is dropped.
+    null = vectors[:, :n_parts]
+    null[:] = null @ np.linalg.qr((graph.volumes @ null)[:, None], mode="complete")[0]
+    return values[1:], vectors[:, 1:].copy()

@@ -1,21 +1,26 @@
 """The sparse kernel graph as the output of a transformer."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
-from ..engine.affinity.knn import lists_to_matrix, query_weights
-from ..engine.affinity.sampled_rows import sampled_rows
 from ..engine.plan import plan
 from ..kernels import Kernel, LocallyScaled
-from ..utils.parallel import resolve_threads, single_threaded_blas
-from ..utils.typing import Array, Points, Sparse
+from ..utils.parallel import single_threaded_blas
+from ..utils.typing import Points, Sparse
 from ..utils.validation import compact_csr
+from ._affinity import build_affinity
 from ._dask.blocks import is_dask
 from ._docs import with_shared_docs
-from ._spectral import SparsifyingEstimator
+from ._graph_base import SparsifyingEstimator
+from ._validation import warn_caller
+
+# A new row's sample of a complete graph has at least this many edges.
+_MIN_SAMPLED_EDGES = 16
+_DEFAULT_EPS = 0.3
 
 
 @with_shared_docs
@@ -52,9 +57,9 @@ class KernelGraphTransformer(
         *,
         kernel: str | Kernel | LocallyScaled = "auto",
         gamma: float | None = None,
-        n_neighbors: int = 10,
+        n_neighbors: int | None = None,
         metric: str = "euclidean",
-        eps: float = 0.3,
+        eps: float = _DEFAULT_EPS,
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
@@ -90,20 +95,28 @@ class KernelGraphTransformer(
                     "KernelGraphTransformer builds a graph on all rows in one process. Pass "
                     "X.compute(), or a sample of the Dask array."
                 )
-            self._read_eps(run)
-            nodes = self._read(X, sample_weight, run)
-            chosen = next(self._candidates(nodes, run, 1, "classes"))
-            self._adopt(nodes, chosen)
-            of_row = np.arange(self._rows.shape[0]) if nodes.of_row is None else nodes.of_row
-            self._first_rows = np.unique(of_row, return_index=True)[1][-len(self._masses) :]
+            eps = self._read_eps(run)
+            data = self._read_input(X, sample_weight, run)
+            affinity = build_affinity(data, run, "classes", 1)
+            self._store_graph(data, affinity)
+            # The edges are the output, so they are in the units of the user's weights.
+            unit, of_row = data.weights.unit, data.nodes.of_row
+            self._graph = replace(self._graph, masses=self._graph.masses * unit)
+            row_nodes = np.arange(len(data.rows)) if of_row is None else of_row
+            self._first_rows = np.unique(row_nodes, return_index=True)[1][-data.n_nodes :]
             with run.stage("sparsifying"):
-                as_built = nodes.of_row is None and isinstance(self.kernel_, LocallyScaled)
-                self.affinity_matrix_ = (
-                    compact_csr(chosen.graph.coarse_graph.W) if as_built else self._row_graph()
-                )
-            self.plan_ = chosen.plan()
+                if of_row is None and isinstance(self.kernel_, LocallyScaled):
+                    self.affinity_matrix_ = compact_csr(affinity.graph.coarse_graph.W * unit**2)
+                else:
+                    self.affinity_matrix_ = self._row_graph()
             if isinstance(self.kernel_, Kernel):
-                self.plan_ = plan(nodes.points, self.kernel_)
+                self.plan_ = replace(plan(data.nodes.points, self.kernel_), solve=self.plan_.solve)
+            elif eps != _DEFAULT_EPS:
+                warn_caller(
+                    f"eps={eps!r} has no effect with kernel={self.kernel!r}, whose graph is "
+                    "returned exactly. It applies to a kernel that is named by its formula, such "
+                    "as 'rbf'. Leave eps at its default."
+                )
         return self
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Sparse:
@@ -138,35 +151,23 @@ class KernelGraphTransformer(
         scipy.sparse.csr_array of shape (n_queries, n_samples)
             The weights.
         """
-        X = self._check_later(X)
+        X = self._validate_queries(X)
         with single_threaded_blas():
-            matches = self._match(X)
+            matches = self._match_training_rows(X)
             old, new = np.flatnonzero(matches >= 0), np.flatnonzero(matches < 0)
             parts = [self.affinity_matrix_[matches[old]]]
             if len(new):
-                edges = self._edges(self._place(X[new]))
-                columns = self._first_rows[edges.indices]
-                parts.append(
-                    sp.csr_array(
-                        (edges.data, columns, edges.indptr), (len(new), self._n_features_out)
-                    )
-                )
+                parts.append(self._new_edges(X[new]))
         return compact_csr(sp.vstack(parts, "csr")[np.argsort(np.append(old, new))])
 
     @property
     def _n_features_out(self) -> int:
         return int(self.affinity_matrix_.shape[0])
 
-    def _edges(self, points: Points) -> Sparse:
-        """The weights from new points to the nodes."""
-        kernel, masses = self.kernel_, self._masses * self._damping
-        if isinstance(kernel, Kernel):
-            size = max(16, 2 * self.affinity_matrix_.nnz // self._n_features_out)
-            return sampled_rows(
-                kernel, points, self._points, masses, size, resolve_threads(self.n_jobs)
-            )
-        if isinstance(kernel, LocallyScaled):
-            z, neighbors = self._index().query(points, min(kernel.n_neighbors, len(masses)))
-            weights: Array = query_weights(kernel, z, neighbors, self._scales) * masses[neighbors]
-            return lists_to_matrix(weights, neighbors, len(masses))
-        return sp.csr_array(points @ sp.diags_array(masses))
+    def _new_edges(self, X: Points) -> Sparse:
+        """The weights from new rows to the first training row of each node."""
+        n_rows = self._n_features_out
+        max_edges = max(_MIN_SAMPLED_EDGES, 2 * self.affinity_matrix_.nnz // n_rows)
+        edges = self._graph.edges(X, max_edges, self._n_threads)
+        columns = self._first_rows[edges.indices]
+        return sp.csr_array((edges.data, columns, edges.indptr), (X.shape[0], n_rows))

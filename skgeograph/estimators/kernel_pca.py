@@ -20,9 +20,10 @@ from ..utils.typing import Array, Points
 from ..utils.validation import check_count, check_number
 from . import _principal
 from ._base import KernelEstimator, Run
+from ._coarsen import merge_rows
 from ._dask.blocks import is_dask, lazily
 from ._dask.kernel_pca import distributed_components
-from ._validation import check_sample_weight, check_X, merge_rows, own_copy
+from ._validation import check_sample_weight, check_X, own_copy
 
 # Arrays of one number for each row and component that exist at once in any fit.
 _SCORE_COPIES = 4

@@ -9,11 +9,19 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
 from ..kernels import Kernel, LocallyScaled
-from ..utils.typing import Array, Points
+from ..utils.typing import Array, Points, Sparse
 from ..utils.validation import check_number, check_option
+from ._affinity import build_affinity
 from ._dask.blocks import is_dask, lazily
 from ._docs import with_shared_docs
-from ._semi_supervised.base import TransductiveEstimator
+from ._graph_base import GraphEstimator
+from ._input import GraphInput
+from ._semi_supervised.base import (
+    coarsen_around,
+    fill_unreached,
+    gather_known,
+    have_weight,
+)
 from ._semi_supervised.class_mass import check_class_prior, correct_masses
 from ._semi_supervised.objectives import OBJECTIVES
 from ._semi_supervised.targets import label_strata, read_labels
@@ -21,7 +29,7 @@ from ._validation import check_sample_weight
 
 
 @with_shared_docs
-class LaplacianLabelPropagation(ClassifierMixin, TransductiveEstimator):
+class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
     """Label every row from a few labelled ones, by solving a Laplacian system.
 
     Parameters
@@ -76,7 +84,7 @@ class LaplacianLabelPropagation(ClassifierMixin, TransductiveEstimator):
         kernel: str | Kernel | LocallyScaled = "auto",
         *,
         gamma: float | None = None,
-        n_neighbors: int = 10,
+        n_neighbors: int | None = None,
         metric: str = "euclidean",
         objective: str = "harmonic",
         alpha: float = 0.99,
@@ -117,21 +125,24 @@ class LaplacianLabelPropagation(ClassifierMixin, TransductiveEstimator):
         """
         with self._fitting() as run:
             objective = OBJECTIVES[check_option("objective", self.objective, OBJECTIVES)]
-            alpha, tol = (
-                check_number("alpha", self.alpha, 0, 1),
-                check_number("tol", self.tol, 0, 1),
-            )
+            alpha = check_number("alpha", self.alpha, 0, 1)
+            tol = check_number("tol", self.tol, 0, 1)
             rows, y, weights = self._in_memory(run, X, y, sample_weight, label_strata)
-            nodes = self._read(rows, weights, run)
-            nodes, known = self._gather(nodes, *self._read_classes(y), run)
+            data = self._read_input(rows, weights, run)
+            self.classes_, labelled, indicators = _read_classes(data, y, self.unlabeled)
             prior = check_class_prior(self.class_prior, len(self.classes_))
-            columns = len(self.classes_)
-            with self._graph(nodes, run, columns, "classes") as graph, run.stage("spreading"):
-                shares, reached, iterations = objective(graph, known, tol, alpha)
-                shares = correct_masses(graph, _as_shares(shares), reached & ~known.mask, prior)
-            self._fill_unreached(nodes, shares, reached, known)
-            self.n_iter_, self._node_shares = max(iterations, 1), shares
-            self._row_shares = self._on_rows(nodes, shares, self._extend)
+            data = coarsen_around(data, labelled, run)
+            known = gather_known(data, labelled, indicators)
+            affinity = build_affinity(data, run, "classes", len(self.classes_))
+            with run.stage("spreading"):
+                shares, reached, iterations = objective(affinity.graph, known, tol, alpha)
+                free = reached & ~known.mask
+                shares = correct_masses(affinity.graph, _as_shares(shares), free, prior)
+            fill_unreached(data, affinity.fitted, shares, reached, known, run)
+            self._store_graph(data, affinity)
+            self.n_iter_ = max(iterations, 1)
+            self._node_shares = shares
+            self._row_shares = self._on_rows(data.nodes, shares, self._extend)
         lazy = is_dask(X)
         self.label_distributions_ = self.predict_proba(X) if lazy else self._row_shares
         self.transduction_ = (
@@ -154,7 +165,7 @@ class LaplacianLabelPropagation(ClassifierMixin, TransductiveEstimator):
         check_is_fitted(self)
         if is_dask(X):
             return lazily(self, "predict_proba", X, np.float64, len(self.classes_))
-        return self._answer(X, lambda rows: self._row_shares[rows], self._extend)
+        return self._predict_rows(X, lambda rows: self._row_shares[rows], self._extend)
 
     def predict(self, X: Any) -> Array:
         """The class with the largest share in each row.
@@ -198,17 +209,17 @@ class LaplacianLabelPropagation(ClassifierMixin, TransductiveEstimator):
             )
         )
 
-    def _read_classes(self, y: Any) -> tuple[Array, Any]:
-        """Set `classes_`; give the labelled rows, and their classes as sparse indicators."""
-        labelled, labels = read_labels(y, self.unlabeled, self._rows.shape[0])
-        counts = self._with_weight(labelled)
-        self.classes_, codes = np.unique(labels[counts], return_inverse=True)
-        return np.flatnonzero(labelled)[counts], sp.eye_array(len(self.classes_), format="csr")[
-            codes
-        ]
-
     def _extend(self, X: Points) -> Array:
-        return _as_shares(self._average(X, self._node_shares))
+        return _as_shares(self._graph.extend(X, self._node_shares, self._n_threads))
+
+
+def _read_classes(data: GraphInput, y: Any, unlabeled: Any) -> tuple[Array, Array, Sparse]:
+    """The classes, the labelled rows that have a weight, and the indicators of their classes."""
+    labelled, labels = read_labels(y, unlabeled, len(data.rows))
+    weighted = have_weight(data, labelled)
+    classes, codes = np.unique(labels[weighted], return_inverse=True)
+    indicators = sp.eye_array(len(classes), format="csr")[codes]
+    return classes, np.flatnonzero(labelled)[weighted], indicators
 
 
 def _as_shares(scores: Array) -> Array:

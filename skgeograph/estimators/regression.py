@@ -12,15 +12,23 @@ from ..engine.solve.systems import harmonic_extension
 from ..kernels import Kernel, LocallyScaled
 from ..utils.typing import Array, Points
 from ..utils.validation import check_number
+from ._affinity import build_affinity
 from ._dask.blocks import is_dask, lazily
 from ._docs import with_shared_docs
-from ._semi_supervised.base import Known, TransductiveEstimator
+from ._graph_base import GraphEstimator
+from ._semi_supervised.base import (
+    Known,
+    coarsen_around,
+    fill_unreached,
+    gather_known,
+    have_weight,
+)
 from ._semi_supervised.targets import read_targets, target_strata
 from ._validation import check_sample_weight
 
 
 @with_shared_docs
-class LaplacianRegressor(MultiOutputMixin, RegressorMixin, TransductiveEstimator):
+class LaplacianRegressor(MultiOutputMixin, RegressorMixin, GraphEstimator):
     """Fill in missing targets with the smoothest function that passes through the known ones.
 
     It minimises the sum over all pairs of ``kernel(x, x') * (g(x) - g(x')) ** 2``.
@@ -59,7 +67,7 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, TransductiveEstimator
         kernel: str | Kernel | LocallyScaled = "auto",
         *,
         gamma: float | None = None,
-        n_neighbors: int = 10,
+        n_neighbors: int | None = None,
         metric: str = "euclidean",
         tol: float = 1e-5,
         n_jobs: int | None = None,
@@ -93,19 +101,23 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, TransductiveEstimator
         with self._fitting() as run:
             tol = check_number("tol", self.tol, 0, 1)
             rows, y, weights = self._in_memory(run, X, y, sample_weight, target_strata)
-            nodes = self._read(rows, weights, run)
-            labelled, targets = read_targets(y, self._rows.shape[0])
-            counts = self._with_weight(labelled)
-            columns = targets.reshape(len(targets), -1)[counts]
-            nodes, known = self._gather(nodes, np.flatnonzero(labelled)[counts], columns, run)
-            width = columns.shape[1] + 1
-            with self._graph(nodes, run, width, "smooth") as graph, run.stage("spreading"):
-                values, reached, iterations = _extend_targets(graph, known, tol)
-            self._fill_unreached(nodes, values, reached, known)
+            data = self._read_input(rows, weights, run)
+            has_target, targets = read_targets(y, len(data.rows))
+            weighted = have_weight(data, has_target)
+            labelled = np.flatnonzero(has_target)[weighted]
+            columns = targets.reshape(len(targets), -1)[weighted]
+            data = coarsen_around(data, labelled, run)
+            known = gather_known(data, labelled, columns)
+            affinity = build_affinity(data, run, "smooth", columns.shape[1] + 1)
+            with run.stage("spreading"):
+                values, reached, iterations = _extend_targets(affinity.graph, known, tol)
+            fill_unreached(data, affinity.fitted, values, reached, known, run)
+            self._store_graph(data, affinity)
             self.n_iter_ = max(iterations, 1)
             self._node_values = values.reshape(-1, *targets.shape[1:])
-            if self._interpolates and nodes.of_row is not None:
-                # Rows are interpolated between the cells, but labelled ones keep their value.
+            nodes = data.nodes
+            if self._graph.interpolates and nodes.of_row is not None:
+                # Rows are interpolated between coarse nodes, but labelled ones keep their value.
                 nodes = nodes._replace(of_row=np.where(known.mask[nodes.of_row], nodes.of_row, -1))
             self._row_values = self._on_rows(nodes, self._node_values, self._extend)
         self.transduction_ = self.predict(X) if is_dask(X) else self._row_values
@@ -126,7 +138,7 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, TransductiveEstimator
         check_is_fitted(self)
         if is_dask(X):
             return lazily(self, "predict", X, np.float64, *self._row_values.shape[1:])
-        return self._answer(X, lambda rows: self._row_values[rows], self._extend)
+        return self._predict_rows(X, lambda rows: self._row_values[rows], self._extend)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The coefficient of determination on the rows that have a target.
@@ -155,7 +167,8 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, TransductiveEstimator
 
     def _extend(self, X: Points) -> Array:
         values = self._node_values
-        return self._average(X, values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+        means = self._graph.extend(X, values.reshape(len(values), -1), self._n_threads)
+        return means.reshape(-1, *values.shape[1:])
 
 
 def _extend_targets(graph: Graph, known: Known, tol: float) -> tuple[Array, Array, int]:

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from ..estimators.clustering import SparsifiedSpectralClustering
 from ..estimators.embedding import SparsifiedSpectralEmbedding
+from ..estimators.inspection import embed_rows
 from ..estimators.kernel_pca import KernelPCAApprox
 from ..utils.typing import Array
 from ..utils.validation import check_count
@@ -110,9 +111,8 @@ class EmbeddingDisplay:
         rows, values = sample.inputs(estimator), None if y is None else sample.of(y, "y")
         if isinstance(model, SparsifiedSpectralClustering):
             # `embedding_` would be built for every training row, and knows no new ones.
-            nodes = model._nodes_of(rows)
-            embedding = model._node_vectors[nodes]
-            values = model._node_labels[nodes] if values is None else values
+            embedding = embed_rows(model, rows)
+            values = model.predict(rows) if values is None else values
         else:
             embedding = np.asarray(model.transform(rows))
         display = cls(embedding, values=values, components=components, title=sample.caption)

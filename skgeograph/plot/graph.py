@@ -9,13 +9,12 @@ from matplotlib.collections import LineCollection
 from sklearn.base import is_regressor
 from sklearn.decomposition import PCA
 
-from ..estimators._affinity import row_graph
 from ..estimators.clustering import SparsifiedSpectralClustering
 from ..estimators.embedding import SparsifiedSpectralEmbedding
 from ..estimators.graph_transformer import KernelGraphTransformer
+from ..estimators.inspection import graph_among, validate_rows
 from ..estimators.propagation import LaplacianLabelPropagation
 from ..estimators.regression import LaplacianRegressor
-from ..utils.parallel import resolve_threads, safe_openmp, single_threaded_blas
 from ..utils.typing import Array, Points, Sparse
 from ..utils.validation import check_count, check_weights_matrix
 from ._points import RASTER_FROM, axes_or_new, scatter
@@ -28,8 +27,6 @@ _KINDS = (
     LaplacianRegressor,
     KernelGraphTransformer,
 )
-# The error of the drawn sparsifier, for estimators that have no eps of their own.
-_EPS = 0.5
 # Square points that all markers together cover: few, so that the edges show between them.
 _INK = 6000
 # The strongest edges are this opaque, until all together are as long as so many diagonals.
@@ -131,10 +128,9 @@ class GraphDisplay:
         """
         model, sample = final_step(estimator, _KINDS, "graph"), Sample(X, max_points)
         rows = sample.inputs(estimator)
-        points = model._check_later(rows)
+        points = validate_rows(model, rows)
         if model.kernel_ != "precomputed":
             places = _in_plane(points) if positions is None else sample.of(positions, "positions")
-            points = model._place(points)
         elif positions is None or points.shape[1] != sample.n_rows:
             raise ValueError(
                 "With kernel='precomputed', pass the square training matrix as X, and positions "
@@ -143,7 +139,7 @@ class GraphDisplay:
         else:
             places, points = sample.of(positions, "positions"), points[:, sample.rows]
         values = _predictions(model, rows) if y is None else sample.of(y, "y")
-        display = cls(places, _graph_on(points, model), values=values, title=sample.caption)
+        display = cls(places, graph_among(model, points), values=values, title=sample.caption)
         return display.plot(ax, max_edges=max_edges, **kwargs)
 
     def plot(self, ax: Axes | None = None, *, max_edges: int = 30_000, **kwargs: Any) -> Self:
@@ -177,13 +173,6 @@ class GraphDisplay:
         if self.title is not None:
             self.ax_.set_title(self.title)
         return self
-
-
-def _graph_on(points: Points, model: Any) -> Sparse:
-    # With the fit's seed, the graph on all its rows is its `affinity_matrix_`.
-    rng, eps = np.random.default_rng(getattr(model, "_graph_seed", 0)), getattr(model, "_eps", _EPS)
-    with single_threaded_blas(), safe_openmp():
-        return row_graph(points, None, model.kernel_, eps, rng, resolve_threads(model.n_jobs))
 
 
 def _predictions(model: Any, rows: Any) -> Array | None:

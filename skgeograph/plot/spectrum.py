@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..estimators.clustering import SparsifiedSpectralClustering
 from ..estimators.embedding import SparsifiedSpectralEmbedding
+from ..estimators.inspection import spectrum
 from ..estimators.kernel_pca import KernelPCAApprox
 from ._points import axes_or_new
 from ._sample import final_step
@@ -90,7 +91,7 @@ class SpectrumDisplay:
         matrix = "centred kernel matrix" if isinstance(model, KernelPCAApprox) else "Laplacian"
         values, count = model.eigenvalues_, None
         if isinstance(model, SparsifiedSpectralClustering):
-            values, count = model._spectrum, model.n_clusters_
+            values, count = spectrum(model), model.n_clusters_
         display = cls(values.copy(), n_clusters=count, name=f"Eigenvalue of the {matrix}")
         return display.plot(ax, **kwargs)
 

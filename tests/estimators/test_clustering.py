@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score as agreement
 from sklearn.neighbors import kneighbors_graph
 
 from skgeograph import SparsifiedSpectralClustering, kernels
-from skgeograph.estimators import _graphs
+from skgeograph.estimators import _coarsen
 
 
 def cluster(count=3, **params):
@@ -79,11 +79,11 @@ def test_the_number_of_clusters_is_found(count, radius, kernel):
 
 
 def test_very_many_rows_in_many_features_are_clustered_through_cells(monkeypatch):
-    monkeypatch.setattr(_graphs, "_MOST_CELLS", 1000)
+    monkeypatch.setattr(_coarsen, "_MAX_NODES", 1000)
     X, y = blobs(BEYOND_CELLS + 60, 20)
     X[-1] += 1e100
     model = cluster().fit(X[60:] * 1e-30)
-    assert 500 < len(model._masses) < 1500
+    assert 500 < len(model._graph.masses) < 1500
     assert agreement(y[60:], model.labels_) >= 0.995
     assert_array_equal(model.predict(X[:60] * 1e-30), y[:60])
 

@@ -1,6 +1,6 @@
-"""What the semi-supervised estimators share: known values on nodes, and unreachable nodes."""
+"""The steps that the semi-supervised estimators share: known values, and unreachable nodes."""
 
-import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +11,14 @@ from ...engine.solve.systems import harmonic_extension
 from ...utils.limits import require_memory
 from ...utils.typing import Array, Sparse
 from .._base import Run
-from .._graph_base import GraphEstimator
-from .._validation import Nodes
+from .._fitted_graph import FittedGraph
+from .._input import GraphInput
+from .._validation import warn_caller
 
 # Arrays of one number for each node and column that a solve holds at once.
 _SOLVER_COPIES = 10
-# Cells for each labelled point at the least, where the automatic kernel merges points.
-_CELLS_PER_LABEL = 3
+# Nodes for each labelled point at the least, where the automatic kernel merges points.
+_NODES_PER_LABEL = 3
 
 
 class Known(NamedTuple):
@@ -35,73 +36,65 @@ class Known(NamedTuple):
         return self.sums[self.mask] / self.weights[self.mask, None]
 
 
-class TransductiveEstimator(GraphEstimator):
-    """A graph estimator that spreads the values of some rows to the others."""
+def have_weight(data: GraphInput, labelled: Array) -> Array:
+    """Which of the rows in the mask `labelled` have a positive weight."""
+    weights = data.weights.values
+    positive = np.ones(labelled.sum(), bool) if weights is None else weights[labelled] > 0
+    if not positive.any():
+        raise ValueError("Every row with a label has sample_weight zero. Give one a weight.")
+    return positive
 
-    def _with_weight(self, labelled: Array) -> Array:
-        """Which of the labelled rows count."""
-        counts = (
-            np.ones(labelled.sum(), bool)
-            if self._row_weights is None
-            else self._row_weights[labelled] > 0
-        )
-        if not counts.any():
-            raise ValueError("Every row with a label has sample_weight zero. Give one a weight.")
-        return counts
 
-    def _gather(
-        self, nodes: Nodes, rows: Array, values: Array | Sparse, run: Run
-    ) -> tuple[Nodes, Known]:
-        """Merge points into cells around the labelled ones, and sum the values on each node."""
-        pinned = np.zeros(nodes.points.shape[0], bool)
-        pinned[rows if nodes.of_row is None else nodes.of_row[rows]] = True
-        n_pinned = int(pinned.sum())
-        merged = self._merge_cells(nodes, run, None, _CELLS_PER_LABEL * n_pinned, pinned)
-        masses = merged.masses
-        stands_in = merged is not nodes or (self._sampled and self.kernel_ == "auto")
-        if stands_in and masses is not None and not pinned.all():
-            # A labelled point speaks for the rows around it, or it would hardly be heard.
-            speaks = pinned if merged is nodes else np.arange(len(masses)) < n_pinned
-            masses[speaks] = np.maximum(masses[speaks], np.median(masses[~speaks]))
-        n, columns = merged.points.shape[0], values.shape[1]
-        require_memory(
-            8 * columns * (_SOLVER_COPIES * n + 2 * self._rows.shape[0]),
-            f"y with {columns:,} classes or columns on {n:,} points",
-            "Use fewer; for a real-valued y, use LaplacianRegressor.",
-        )
-        weights = np.ones(len(rows)) if self._row_weights is None else self._row_weights[rows]
-        owners = rows if merged.of_row is None else merged.of_row[rows]
-        sums = (
-            sp.csr_array((weights, (owners, np.arange(len(rows)))), shape=(n, len(rows))) @ values
-        )
-        return merged, Known(
-            np.bincount(owners, weights, n), sums.toarray() if sp.issparse(sums) else sums
-        )
+def coarsen_around(data: GraphInput, rows: Array, run: Run) -> GraphInput:
+    """Merge close points, but not those of the labelled `rows`."""
+    pinned = np.zeros(data.n_nodes, bool)
+    pinned[rows if data.nodes.of_row is None else data.nodes.of_row[rows]] = True
+    n_pinned = int(pinned.sum())
+    coarse = data.coarsened(run, _NODES_PER_LABEL * n_pinned, pinned=pinned)
+    if coarse is not data:
+        pinned = np.arange(coarse.n_nodes) < n_pinned
+    elif not (data.sampled and data.kernel == "auto"):
+        return data
+    masses = coarse.nodes.masses
+    if masses is None or pinned.all():
+        return coarse
+    # Raise each labelled node's mass to the median, or the merged nodes would outweigh it.
+    masses = np.where(pinned, np.maximum(masses, np.median(masses[~pinned])), masses)
+    return replace(coarse, nodes=coarse.nodes._replace(masses=masses))
 
-    def _fill_unreached(self, nodes: Nodes, values: Array, reached: Array, known: Known) -> None:
-        """Give nodes that no label reaches the values of the nearest that one does, and say so."""
-        if reached.all():
-            return
-        count = (
-            (~reached).sum()
-            if nodes.of_row is None
-            else (~reached[nodes.of_row[nodes.of_row >= 0]]).sum()
-        )
-        if self._points is None:
-            values[~reached], source = (
-                known.sums.sum(axis=0) / known.weights.sum(),
-                "the mean of the labels",
-            )
-        else:
-            values[~reached], source = (
-                values[reached][self._nearest_among(reached)],
-                "the nearest point that one reaches",
-            )
-        warnings.warn(
-            f"No label reaches {count} of the rows through the graph, so it cannot decide them. "
-            f"They take their value from {source}. Label some of them, or widen the kernel.",
-            stacklevel=3,
-        )
+
+def gather_known(data: GraphInput, rows: Array, values: Array | Sparse) -> Known:
+    """Sum the `values`, (len(rows), n_columns), of the labelled `rows` on their nodes."""
+    n, n_columns = data.n_nodes, values.shape[1]
+    require_memory(
+        8 * n_columns * (_SOLVER_COPIES * n + 2 * len(data.rows)),
+        f"y with {n_columns:,} classes or columns on {n:,} points",
+        "Use fewer; for a real-valued y, use LaplacianRegressor.",
+    )
+    weights = np.ones(len(rows)) if data.weights.values is None else data.weights.values[rows]
+    owners = rows if data.nodes.of_row is None else data.nodes.of_row[rows]
+    sums = sp.csr_array((weights, (owners, np.arange(len(rows)))), shape=(n, len(rows))) @ values
+    return Known(np.bincount(owners, weights, n), sums.toarray() if sp.issparse(sums) else sums)
+
+
+def fill_unreached(
+    data: GraphInput, graph: FittedGraph, values: Array, reached: Array, known: Known, run: Run
+) -> None:
+    """Give nodes that no label reaches the values of the nearest that one does, and warn."""
+    if reached.all():
+        return
+    if graph.points is None:
+        values[~reached] = known.sums.sum(axis=0) / known.weights.sum()
+        source = "the mean of the labels"
+    else:
+        values[~reached] = values[reached][graph.nearest_among(reached, run.n_threads)]
+        source = "the nearest point that one reaches"
+    of_row = data.nodes.of_row
+    n_rows = (~reached if of_row is None else ~reached[of_row[of_row >= 0]]).sum()
+    warn_caller(
+        f"No label reaches {n_rows} of the rows through the graph, so it cannot decide them. "
+        f"They take their value from {source}. Label some of them, or widen the kernel."
+    )
 
 
 def extend_harmonically(

@@ -1,6 +1,7 @@
-"""What the `kernel` and `gamma` of a graph estimator stand for on the points at hand."""
+"""The kernel that the parameters `kernel`, `gamma` and `n_neighbors` stand for."""
 
-from typing import Any, Literal
+import math
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
@@ -10,23 +11,37 @@ from ..engine.neighbors import NeighborIndex
 from ..kernels import Cosine, Gaussian, Kernel, Linear, LocallyScaled, Polynomial
 from ..utils.typing import Array, Points
 from ..utils.validation import check_count, check_number, check_option
+from ._validation import warn_caller
 
 # What the graph is for: comparing partitions, spreading classes, or fitting smooth functions.
 Aim = Literal["clusters", "classes", "smooth"]
 
 NAMES = ("auto", "rbf", "nearest_neighbors", "poly", "cosine", "linear", "precomputed")
 
+# The neighbours of "nearest_neighbors", as in scikit-learn.
+_DEFAULT_NEIGHBORS = 10
+
+
+class _Preset(NamedTuple):
+    """The parameters of a `LocallyScaled` kernel."""
+
+    n_neighbors: int
+    scale_neighbor: int
+    density_power: float
+
+
 # Data of up to this intrinsic dimension have valleys of low density that neighbours can see.
 _FEW_DIMENSIONS = 3.5
 # In few dimensions a fine scale follows thin shapes and small clusters.
-_FINE = (16, 5, 6.0, 4.0)
+_FINE = _Preset(n_neighbors=16, scale_neighbor=5, density_power=4.0)
 # Clustering tries two unlike graphs: a wide one that bridges noise and barely heeds density, and
 # a fine one that cuts along its valleys.
-_WIDE, _VALLEYS = (36, 15, 6.0, 1.0), (16, 5, 6.0, 5.0)
+_WIDE = _Preset(n_neighbors=36, scale_neighbor=15, density_power=1.0)
+_VALLEYS = _Preset(n_neighbors=16, scale_neighbor=5, density_power=5.0)
 # In many dimensions all but the very nearest neighbours are about equally far.
-_MANY = (10, 5, 6.0, 2.0)
+_MANY = _Preset(n_neighbors=10, scale_neighbor=5, density_power=2.0)
 # Coordinates and real values should vary evenly, and not jump wherever points are sparse.
-_SMOOTH = (16, 10, 6.0, 0.0)
+_SMOOTH = _Preset(n_neighbors=16, scale_neighbor=10, density_power=0.0)
 # Rows whose neighbours set a default gamma, and the neighbour that does.
 _GAMMA_ROWS, _GAMMA_NEIGHBOR = 2000, 15
 # Neighbours are sought among at most this many rows. Further rows then reduce the graph's noise,
@@ -56,10 +71,33 @@ def own_kernel(kernel: Any, gamma: float | None) -> Any:
 def read_kernel(
     kernel: Any, gamma: Any, n_neighbors: Any, n_features: int
 ) -> Kernel | LocallyScaled | str:
-    """A checked kernel object, or "auto", "rbf" or "precomputed" if the data must decide."""
+    """A checked kernel object, or "auto", "rbf" or "precomputed" if the data must decide.
+
+    A `gamma` or `n_neighbors` that the kernel has no use for draws a warning.
+    """
     if gamma is not None:
         check_number("gamma", gamma, 0)
-    check_count("n_neighbors", n_neighbors, 2)
+    if n_neighbors is not None:
+        check_count("n_neighbors", n_neighbors, 2)
+    chosen = _choose_kernel(kernel, gamma, n_neighbors, n_features)
+    name = kernel if isinstance(kernel, str) else None
+    if gamma is not None and name not in ("auto", "rbf", "poly"):
+        warn_caller(
+            f"gamma={gamma!r} has no effect with kernel={kernel!r}. It applies to kernel='rbf' "
+            "and 'poly'. Leave gamma=None."
+        )
+    if n_neighbors is not None and chosen != "auto" and name != "nearest_neighbors":
+        warn_caller(
+            f"n_neighbors={n_neighbors!r} has no effect with kernel={kernel!r} and "
+            f"gamma={gamma!r}. It applies to kernel='nearest_neighbors', and to 'auto' without a "
+            "gamma. Leave n_neighbors=None."
+        )
+    return chosen
+
+
+def _choose_kernel(
+    kernel: Any, gamma: float | None, n_neighbors: int | None, n_features: int
+) -> Kernel | LocallyScaled | str:
     if isinstance(kernel, LocallyScaled):
         kernel._check()
     if isinstance(kernel, Kernel | LocallyScaled):
@@ -76,37 +114,52 @@ def read_kernel(
         return name if gamma is None else Gaussian(gamma)
     if name == "nearest_neighbors":
         # scikit-learn counts a point as its own first neighbour.
-        return LocallyScaled(n_neighbors - 1, 1, 0.0, 0.0, None)
+        return LocallyScaled((n_neighbors or _DEFAULT_NEIGHBORS) - 1, 1, 0.0, 0.0, None)
     return name if name == "precomputed" else named_kernel(name, gamma, 3, 1.0, n_features)
 
 
-def neighbors_needed(kernel: LocallyScaled | str, n_features: int, aim: Aim) -> int:
-    """How many neighbours to search for. In many features each one costs, so none is spare."""
-    if isinstance(kernel, LocallyScaled):
-        return kernel.n_neighbors
-    return _WIDE[0] if aim == "clusters" and n_features <= 8 else _FINE[0]
+def neighbors_needed(n_features: int, aim: Aim) -> int:
+    """The neighbours that "auto" searches for. In many features each costs, so none is spare."""
+    return (_WIDE if aim == "clusters" and n_features <= 8 else _FINE).n_neighbors
 
 
 def has_few_dimensions(z: Array) -> bool:
     """Whether points with these squared distances to their neighbours lie near a thin manifold."""
-    return intrinsic_dimension(z[:, : _MANY[0]]) <= _FEW_DIMENSIONS
+    return intrinsic_dimension(z[:, : _MANY.n_neighbors]) <= _FEW_DIMENSIONS
 
 
-def local_kernels(z: Array, few_dimensions: bool, aim: Aim) -> list[LocallyScaled]:
-    """The automatic kernel or, for clusters, the ones worth comparing, the widest first."""
+def local_kernels(
+    z: Array, few_dimensions: bool, aim: Aim, n_neighbors: int | None = None
+) -> list[LocallyScaled]:
+    """The automatic kernel or, for clusters, the ones worth comparing, the widest first.
+
+    `z` holds the squared distances to the neighbours. A given `n_neighbors` widens or narrows
+    the kernel in proportion.
+    """
     if aim == "smooth":
-        choices = [_SMOOTH]
+        presets = [_SMOOTH]
     elif few_dimensions:
-        choices = [_WIDE, _VALLEYS] if aim == "clusters" else [_FINE]
+        presets = [_WIDE, _VALLEYS] if aim == "clusters" else [_FINE]
     else:
-        choices = [_MANY]
-    # On a handful of points, so many neighbours would tie everything to everything.
-    most = max(1, len(z) // 5)
-    kept = [choice for choice in choices if choice[1] <= most and choice[0] <= z.shape[1]]
-    return [
-        LocallyScaled(n_neighbors, min(scale, most), *powers)
-        for n_neighbors, scale, *powers in kept or choices[-1:]
+        presets = [_MANY]
+    if n_neighbors is not None:
+        presets = [_resized(preset, n_neighbors) for preset in presets]
+    # On a handful of points, so wide a scale would connect everything to everything.
+    max_scale = max(1, len(z) // 5) if n_neighbors is None else n_neighbors
+    usable = [
+        preset
+        for preset in presets
+        if preset.scale_neighbor <= max_scale and preset.n_neighbors <= z.shape[1]
     ]
+    return [
+        LocallyScaled(count, min(scale_neighbor, max_scale), density_power=density_power)
+        for count, scale_neighbor, density_power in usable or presets[-1:]
+    ]
+
+
+def _resized(preset: _Preset, n_neighbors: int) -> _Preset:
+    scale_neighbor = math.ceil(preset.scale_neighbor * n_neighbors / preset.n_neighbors)
+    return _Preset(n_neighbors, scale_neighbor, preset.density_power)
 
 
 def local_gamma(X: Points, n_threads: int) -> float:

@@ -1,0 +1,136 @@
+"""The training rows and their weights, as a fitted estimator keeps them."""
+
+import mmap
+import zlib
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..utils.parallel import slices
+from ..utils.typing import Array, Points
+
+# A larger X is kept by reference, since a copy would double the memory of the fit.
+_MAX_COPIED_BYTES = 256 * 2**20
+# Evenly spaced rows in the checksum of an X that is kept by reference.
+_CHECKSUM_ROWS = 256
+# Entries that are compared at a time, so that the comparison needs little memory.
+_COMPARED_ENTRIES = 1 << 20
+# Weights are counts if the smallest is at most this many rows, and the largest at most that many.
+_MAX_SMALLEST_COUNT, _MAX_COUNT = 10, 1e7
+# The relative error of counts that were rescaled in float32, and the most that it may add up to.
+_COUNT_RTOL, _COUNT_ATOL = 1e-6, 0.01
+
+
+@dataclass(frozen=True)
+class TrainingRows:
+    """The validated X of a fit, with its `sample_weight`.
+
+    Attributes
+    ----------
+    X : ndarray or csr_array of shape (n_samples, n_features)
+        A private copy, unless `checksum` is set.
+    weights : ndarray of shape (n_samples,) or None
+        The weights as the user gave them.
+    checksum : int or None
+        For an X that is the user's own array, the checksum of some of its rows.
+    """
+
+    X: Points
+    weights: Array | None
+    checksum: int | None = None
+
+    @classmethod
+    def keep(cls, X: Points, weights: Array | None) -> Self:
+        """Copy X, or refer to it if it is very large or a read-only memory map."""
+        if sp.issparse(X):  # Validation has copied it.
+            return cls(X, weights)
+        if X.nbytes > _MAX_COPIED_BYTES or _is_read_only_map(X):
+            return cls(X, weights, _checksum(X))
+        return cls(X.copy(), weights)
+
+    def __len__(self) -> int:
+        return int(self.X.shape[0])
+
+    def require_unchanged(self) -> None:
+        """Refuse to go on if the user has visibly overwritten an X that is kept by reference."""
+        if self.checksum is not None and _checksum(self.X) != self.checksum:
+            raise ValueError(
+                "The X that was passed to fit has changed since. An X of more than "
+                f"{_MAX_COPIED_BYTES // 2**20} MB, or a read-only memory map, is kept by "
+                "reference and not copied. Fit again, and pass X.copy() if X will be modified."
+            )
+
+    def equals(self, X: Points) -> bool:
+        """Whether X holds the training rows, in their order."""
+        if X.shape != self.X.shape:
+            return False
+        if sp.issparse(X):
+            return not (self.X != X).nnz
+        blocks = slices(len(X), max(1, _COMPARED_ENTRIES // X.shape[1]))
+        return all(np.array_equal(X[rows], self.X[rows]) for rows in blocks)
+
+
+@dataclass(frozen=True)
+class RowWeights:
+    """Sample weights in units of one row, so that their scale cannot affect any result.
+
+    Weights that are whole multiples of a common unit are counts: a row of weight 3 stands for
+    three equal rows, which have edges to each other. Any other weights are divided by their
+    mean, and each row is one point whose edges are multiplied by its weight.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n_samples,) or None
+        The weights divided by `unit`. None if all are one.
+    unit : float
+        The user's weight that counts as one row.
+    are_counts : bool
+        Whether `values` are numbers of rows.
+    """
+
+    values: Array | None = None
+    unit: float = 1.0
+    are_counts: bool = True
+
+    @classmethod
+    def normalize(cls, weights: Array | None) -> Self:
+        """Find the unit of validated sample weights."""
+        if weights is None:
+            return cls()
+        positive = weights[weights > 0]
+        unit = _common_unit(positive)
+        if unit is None:
+            mean = float(positive.mean())
+            return cls(weights / mean, mean, are_counts=False)
+        counts = np.rint(weights / unit)
+        return cls(None if (counts == 1).all() else counts, unit)
+
+
+def _common_unit(weights: Array) -> float | None:
+    """The largest number of which all these positive weights are whole multiples, if any."""
+    for smallest_count in range(1, _MAX_SMALLEST_COUNT + 1):
+        unit = float(weights.min()) / smallest_count
+        if weights.max() > _MAX_COUNT * unit:
+            break
+        counts = weights / unit
+        if (
+            np.abs(counts - np.rint(counts)) <= np.minimum(_COUNT_RTOL * counts, _COUNT_ATOL)
+        ).all():
+            return unit
+    return None
+
+
+def _is_read_only_map(X: Array) -> bool:
+    owner: Any = X
+    while isinstance(owner, np.ndarray):
+        if owner.flags.writeable:
+            return False
+        owner = owner.base
+    return isinstance(owner, mmap.mmap)
+
+
+def _checksum(X: Array) -> int:
+    rows = np.linspace(0, len(X) - 1, min(len(X), _CHECKSUM_ROWS)).astype(np.intp)
+    return zlib.crc32(X[rows].tobytes())

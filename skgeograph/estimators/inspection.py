@@ -1,0 +1,42 @@
+"""What the displays of :mod:`skgeograph.plot` ask of a fitted estimator beyond its attributes.
+
+These functions are internal to the package. They keep the estimators' state out of the displays.
+"""
+
+from ..utils.parallel import safe_openmp, single_threaded_blas
+from ..utils.typing import Array, Points, Sparse
+from ._base import Run
+from ._graph_base import GraphEstimator, SparsifyingEstimator
+from ._row_graph import row_graph
+from .clustering import SparsifiedSpectralClustering
+
+# The spectral error of the graph that is shown for an estimator that has no eps of its own.
+_DEFAULT_EPS = 0.5
+
+
+def validate_rows(model: GraphEstimator, X: object) -> Points:
+    """X as a fitted estimator reads it."""
+    return model._validate_queries(X)
+
+
+def graph_among(model: GraphEstimator, X: Points) -> Sparse:
+    """The sparse graph of the fitted kernel among validated rows.
+
+    Under a precomputed kernel, X is the square matrix of their weights.
+    """
+    seed, eps = 0, _DEFAULT_EPS
+    if isinstance(model, SparsifyingEstimator):
+        seed, eps = model._graph_seed, model._eps
+    run = Run(type(model).__name__, seed, model.n_jobs, verbose=False)
+    with single_threaded_blas(), safe_openmp():
+        return row_graph(model._graph, X, None, eps, run)
+
+
+def embed_rows(model: SparsifiedSpectralClustering, X: object) -> Array:
+    """The spectral coordinates of any rows, without building those of all training rows."""
+    return model._embed(X)
+
+
+def spectrum(model: SparsifiedSpectralClustering) -> Array:
+    """The smallest eigenvalues, with those beyond `n_clusters_` that the fit computed."""
+    return model._spectrum
