@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from ...utils.parallel import run_all, slices
 from ...utils.typing import Array, Points
 from ._loops import sparse_distances, subtract_sparse_products
-from ._topk import TIE, Neighbors, closest_first, smallest_columns
+from ._topk import TIE, Neighbors, closest_first, product_error, smallest_columns
 
 # Entries of a temporary array that stays in the second-level cache.
 CACHED_ENTRIES = 2**16
@@ -138,11 +138,7 @@ class BruteSearch:
                 z[rows, columns] = self._distances(queries, listed[rows, columns, None], rows)[:, 0]
             z, indices = closest_first(z, listed, k)
             radius, cutoff = z[:, -1] * self.scale * self.scale, rough[:, -1]
-            # A row within the radius has a norm of at most ‖x‖ + √radius, and the rounding
-            # errors of a sum of d terms grow like √d.
-            precision = np.finfo(scores.dtype)
-            rounding = (2 + np.sqrt(self.lifted.shape[1]) / 2) * precision.eps
-            doubt = rounding * (2 * np.sqrt(norms) + np.sqrt(radius)) ** 2 + precision.tiny
+            doubt = product_error(norms, radius, self.dense.shape[1], dtype)
             certain = (cutoff - doubt >= radius * (1 - TIE)) & np.isfinite(cutoff)
         return z, indices, ~(certain | (z[:, -1] == 0) | (count == self.X.shape[0]))
 

@@ -8,17 +8,21 @@ from ...utils.parallel import ordered_map, run_all, slices
 from ...utils.typing import Array, Points
 from ..geometry.duplicates import equal_rows
 from ._brute import BruteSearch
-from ._ivf import IVFSearch, tune_ivf
+from ._ivf_loops import FARTHEST
 from ._kdtree import KDTreeSearch
 from ._result import NeighborLists, Progress, SearchReport
 from ._topk import Neighbors
+from ._tuning import CHECKED, ROUGH, Accuracy, IVFSearch, tune_ivf
 
 # Up to this many columns the tree is never worth trading for an approximate search.
 TREE_DIMENSIONS = 5
-# What loading the compiled loops and tuning the inverted file take, in seconds.
-IVF_SETUP = 0.7
+# The seconds that an exact search must take before the inverted file is worth its set-up, with a
+# share of the compiling that its first use in a new environment needs.
+IVF_SETUP = 1.3
+# float32 holds the squared distances of rows whose coordinates are of a size between these.
+FLOAT32_SIZES = (1e-9, 1e15)
 # An index is built before k is known; the choice hardly depends on it.
-TYPICAL_K = 10
+TYPICAL_K = 15
 # Every search compares each copy of a row with every other. From this many comparisons a row,
 # finding the copies first is cheaper.
 COPIES_WORTH_FINDING = 1000
@@ -44,11 +48,13 @@ def nearest_neighbors(
     n_threads: int = 1,
     rng: np.random.Generator | None = None,
     progress: Progress | None = None,
+    rough: bool = False,
 ) -> NeighborLists:
     """Return the k other rows nearest to each row, and a report of the search that ran.
 
     X is dense (float32 or float64) or sparse. `progress` is called in the caller's thread with
-    the fraction of the work that is done.
+    the fraction of the work that is done. With `rough`, an approximate search may list rows that
+    are nearly as close as the true neighbours, and float32 rows may get float32 distances.
     """
     n = X.shape[0]
     _check_count(k, n - 1, n)
@@ -56,16 +62,22 @@ def nearest_neighbors(
     rng = np.random.default_rng(0) if rng is None else rng
     groups = equal_rows(X) if k and _has_many_copies(X) else None
     if groups is not None:
-        return _search_without_copies(X, groups[1], k, n_threads, rng, progress)
-    return _search_own_rows(X, k, n_threads, rng, progress)
+        return _search_without_copies(X, groups[1], k, rough, n_threads, rng, progress)
+    return _search_own_rows(X, k, rough, n_threads, rng, progress)
 
 
 class NeighborIndex:
-    """Exact nearest neighbours among the rows of X, dense (float32 or float64) or sparse."""
+    """Nearest neighbours among the rows of X, dense (float32 or float64) or sparse.
 
-    def __init__(self, X: Points, n_threads: int = 1) -> None:
+    With `approximate`, a large dense X may get an inverted file, as `report` then says. A query's
+    answer depends neither on the other queries nor on the number of threads.
+    """
+
+    def __init__(self, X: Points, n_threads: int = 1, *, approximate: bool = False) -> None:
         self.n_points, self.n_threads = X.shape[0], n_threads
-        self._search = _exact_search(_as_points(X), TYPICAL_K, n_threads)
+        X, rng = _as_points(X), np.random.default_rng(0)
+        accuracy = CHECKED if approximate else None
+        self._search, self.report = _choose_search(X, TYPICAL_K, accuracy, n_threads, rng)
 
     def query(self, queries: Points, k: int) -> Neighbors:
         """Return squared distances and indices of the k rows nearest to each query, sorted."""
@@ -87,7 +99,7 @@ def _query_seconds(shape: tuple[int, ...], k: int) -> dict[str, float]:
     microseconds = {
         "kd_tree": 1 + 1.1 * 2.0 ** min(d - 2, 40) * (k / 10) ** 0.7,
         "brute": 4 + 0.15 * k + n * (1.2e-3 + 2e-5 * d),
-        "ivf": 1e6 * IVF_SETUP / n + (10 + 0.4 * k) * (1 + d / 500) * (1 + (n / 2e5) ** 0.5) / 2,
+        "ivf": 1e6 * IVF_SETUP / n + (2 + 0.2 * k) * (1 + d / 200) * (1 + (n / 2e5) ** 0.5) / 2,
     }
     return {method: 1e-6 * value for method, value in microseconds.items()}
 
@@ -100,17 +112,24 @@ def _exact_search(X: Points, k: int, n_threads: int) -> KDTreeSearch | BruteSear
 
 
 def _choose_search(
-    X: Points, k: int, n_threads: int, rng: np.random.Generator
+    X: Points, k: int, accuracy: Accuracy | None, n_threads: int, rng: np.random.Generator
 ) -> tuple[KDTreeSearch | BruteSearch | IVFSearch, SearchReport]:
     shape = f"{X.shape[0]:,} rows of {X.shape[1]:,} features"
     reason = f"It is predicted to be the fastest search of {shape}, and it is exact."
-    if search_method(X, k) == "ivf":
+    if accuracy is None:
+        reason = "An exact search was asked for."
+    elif search_method(X, k) == "ivf":
         seconds = _query_seconds(X.shape, k)
         exact_seconds = min(seconds["kd_tree"], seconds["brute"])
-        ivf = tune_ivf(BruteSearch(X, k, n_threads), k + 1, exact_seconds, n_threads, rng)
+        ivf = tune_ivf(X, k + 1, accuracy, exact_seconds, n_threads, rng)
         if ivf is not None:
             reason = f"An inverted file is predicted to be faster than an exact search of {shape}."
-            return ivf, SearchReport("ivf", ivf.recall, reason)
+            if accuracy is ROUGH:
+                reason += (
+                    " It ran in its rough mode: on a sample, the listed neighbours were "
+                    f"{100 * max(0, ivf.distance_ratio - 1):.2f} % farther than the true ones."
+                )
+            return ivf, SearchReport("ivf", ivf.recall, reason, ivf.distance_ratio)
         reason = "On a sample, an inverted file was too slow at the recall that is required."
     search = _exact_search(X, k, n_threads)
     method = "kd_tree" if isinstance(search, KDTreeSearch) else "brute"
@@ -118,14 +137,22 @@ def _choose_search(
 
 
 def _search_own_rows(
-    X: Points, k: int, n_threads: int, rng: np.random.Generator, progress: Progress | None
+    X: Points,
+    k: int,
+    rough: bool,
+    n_threads: int,
+    rng: np.random.Generator,
+    progress: Progress | None,
 ) -> NeighborLists:
     n = X.shape[0]
-    z = np.empty((n, k))
-    indices = np.empty((n, k), np.intp)
     if not k:
-        return NeighborLists(z, indices, SearchReport("brute", None, "No neighbour is needed."))
-    search, report = _choose_search(X, k, n_threads, rng)
+        report = SearchReport("brute", None, "No neighbour is needed.")
+        return NeighborLists(np.empty((n, 0)), np.empty((n, 0), np.intp), report)
+    search, report = _choose_search(X, k, ROUGH if rough else CHECKED, n_threads, rng)
+    dtypes: tuple[type, type] = np.float64, np.intp
+    if rough and isinstance(search, IVFSearch):
+        dtypes = np.float32 if _fits_float32(search) else np.float64, np.int32
+    z, indices = np.empty((n, k), dtypes[0]), np.empty((n, k), dtypes[1])
     if isinstance(search, BruteSearch):
         seconds = n / 2 * _query_seconds((n, search.dense.shape[1]), k)["brute"]
         what = f"Finding the neighbours of {n:,} rows in {X.shape[1]:,} dimensions"
@@ -140,6 +167,14 @@ def _search_own_rows(
         if progress is not None:
             progress(done / n)
     return NeighborLists(z, indices, report)
+
+
+def _fits_float32(search: IVFSearch) -> bool:
+    lists = search.lists
+    unit = 1 / lists.coordinates.scale
+    smallest, largest = FLOAT32_SIZES
+    in_range = smallest < unit and unit * lists.farthest < largest and lists.farthest < FARTHEST
+    return bool(lists.X.dtype == np.float32 and in_range)
 
 
 def _has_many_copies(X: Points) -> bool:
@@ -157,6 +192,7 @@ def _search_without_copies(
     X: Array,
     groups: Array,
     k: int,
+    rough: bool,
     n_threads: int,
     rng: np.random.Generator,
     progress: Progress | None,
@@ -166,7 +202,7 @@ def _search_without_copies(
     first_copy = np.searchsorted(groups[order], groups[order])
     surplus = np.arange(len(X)) - first_copy > k
     kept = np.sort(order[~surplus])
-    found = _search_own_rows(X[kept], k, n_threads, rng, progress)
+    found = _search_own_rows(X[kept], k, rough, n_threads, rng, progress)
     z = np.zeros((len(X), k), found.squared_distances.dtype)
     indices = np.empty((len(X), k), found.indices.dtype)
     indices[order[surplus]] = order[first_copy[surplus, None] + np.arange(k)]

@@ -1,201 +1,150 @@
-"""Approximate neighbours of every row, for many rows in many dimensions.
+"""An inverted file: approximate neighbours among many dense rows in many dimensions.
 
-Rows are projected on their principal axes and cut into about √n lists by k-means. A row is
-compared with the members of the few nearest lists only (an inverted file), and its shortlist is
-ranked by exact distances. The number of axes and of lists to visit are the least that find the
-true neighbours of a sample. On data of low intrinsic dimension the cost is about n^1.5; on
-other data the search declines, and the exact one runs.
+k-means cuts the rows into about √n lists. Each row is stored as its offset from its list's
+centroid, in one byte an axis. A query scans its nearest list, and then those whose border is within
+a set fraction of the distance to the k-th row found there. Its shortlist is ranked by exact
+distances. On data of low intrinsic dimension, all rows take about n^1.5 steps.
+
+References
+----------
+Jégou, Douze and Schmid, "Product quantization for nearest neighbor search" (2011), for inverted
+files of quantised offsets.
 """
 
 import numpy as np
-import scipy.linalg
+from scipy.cluster.hierarchy import leaves_list, linkage
+from scipy.spatial.distance import squareform
 
-from ...utils.parallel import matmul, ordered_map, slices
+from ...utils.parallel import run_all, slices
 from ...utils.typing import Array
-from ..geometry.kmeans import lloyd, nearest_centroids
-from ._brute import SPARE_CANDIDATES, BruteSearch
-from ._loops import listed_distances, scan_lists
-from ._topk import TIE, Neighbors, closest_first, smallest_columns
+from ..geometry.kmeans import lloyd
+from ._coordinates import AffineMap, Coordinates, aligned, empty_lists, padded, ranked
+from ._ivf_loops import ROWS_PER_PANEL, choose_lists, encode, scan_lists
+from ._simd import PANEL, TILE
+from ._topk import Neighbors
 
-# The share of true neighbours that a fresh sample must find.
-RECALL = 0.97
-# What projecting and skipping lists may each keep, leaving a margin for sampling error.
-STAGE_RECALL = 0.99
-# Rows whose true neighbours are found: half to tune the search, half to check it.
-SAMPLE_ROWS = 256
-# The numbers of principal axes that are tried, and the rows from which they are estimated.
-AXIS_COUNTS = (32, 64, 96, 128, 192, 256)
-AXIS_ROWS = 3072
 # Lists per √n, which balances choosing lists against scanning them.
-LISTS_PER_ROOT = 1.25
+LISTS_PER_ROOT = 1.0
+# A list holds this many times k rows on average, so that it tells how far the k-th neighbour is.
+LEAST_LIST = 8
 # Lists need only be compact, so k-means takes a few steps on a sample.
 KMEANS_ROWS_PER_LIST = 32
-# Measured seconds on one core: to compare a pair, for each of its columns, for each column of a
-# shortlisted row, and to keep a row in the shortlist.
-PAIR_SECONDS = 6e-10
-COLUMN_SECONDS = 2.2e-11
-RANKING_SECONDS = 3e-10
-HEAP_SECONDS = 2e-7
-TASK_SECONDS = 0.1
-# An approximate answer must be this much cheaper than the exact one.
-LEAST_GAIN = 1.3
+# A centroid with fewer of those rows has fitted itself to them, and would attract few others.
+LEAST_KMEANS_ROWS = 4
+# Coordinates in one task of building, which then stay in the second-level cache.
+TASK_ENTRIES = 2**17
 
 
-def tune_ivf(
-    exact: BruteSearch, k: int, rival_seconds: float, n_threads: int, rng: np.random.Generator
-) -> "IVFSearch | None":
-    """Return a search tuned for k rows a row, or None if a query would near `rival_seconds`."""
-    n = exact.X.shape[0]
-    sample = rng.choice(n, min(n, SAMPLE_ROWS), replace=False)
-    tasks = slices(len(sample), min(SAMPLE_ROWS // 2, 2 * exact.block_size(k)))
-    answers = ordered_map(lambda part: exact.search_rows(sample[part], k), tasks, n_threads)
-    true_z, true_indices = (np.vstack(parts) for parts in zip(*answers, strict=True))
-    tuning, checking = slice(0, None, 2), slice(1, None, 2)
-
-    points, count = _project(exact, sample[tuning], true_indices[tuning], n_threads, rng)
-    lists = IVFSearch(exact, points, count, n_threads, rng)
-    lists.n_probes = lists.visits_needed(sample[tuning], true_indices[tuning])
-    while lists.n_probes < len(lists.centroids):
-        if LEAST_GAIN * lists.query_seconds() > rival_seconds:
-            break
-        z = lists.search_rows(sample[checking], k)[0]
-        lists.recall = float((z[:, 1:] <= true_z[checking, -1:] * (1 + TIE)).mean())
-        if lists.recall >= RECALL:
-            return lists
-        lists.n_probes, lists.count = lists.n_probes * 3 // 2, lists.count * 3 // 2
-    return None
+def count_lists(n: int, k: int) -> int:
+    """Return the number of lists for n rows."""
+    return max(1, min(int(LISTS_PER_ROOT * np.sqrt(n)), n // (LEAST_LIST * k)))
 
 
-def _principal_axes(rows: Array, count: int, n_threads: int, rng: np.random.Generator) -> Array:
-    """Return orthonormal columns near the leading principal axes, by one subspace iteration."""
-    rows = rows - rows.mean(axis=0)
-    start = rows[rng.choice(len(rows), count, replace=False)].T
-    sketch = matmul(rows.T, matmul(rows, start, n_threads), n_threads)
-    basis = scipy.linalg.qr(sketch, mode="economic", check_finite=False)[0]
-    scores = matmul(rows, basis, n_threads)
-    return basis @ np.linalg.eigh(scores.T @ scores)[1][:, ::-1]
-
-
-def _project(
-    exact: BruteSearch, rows: Array, truth: Array, n_threads: int, rng: np.random.Generator
-) -> tuple[Array, int]:
-    """Return the fewest coordinates that shortlist `truth`, and the length of that shortlist."""
-    centred = exact.lifted[:, :-1].astype(np.float32, copy=False)
-    (n, d), k = exact.X.shape, truth.shape[1]
-    axis_counts = [count for count in AXIS_COUNTS if 2 * count < d and 2 * count < n]
-    if axis_counts:
-        drawn = centred[rng.choice(n, min(n, AXIS_ROWS), replace=False)]
-        axes = _principal_axes(drawn, min(axis_counts[-1] + 32, len(drawn)), n_threads, rng)
-        longest = min(n, 2 * k + 16)
-        points = np.empty((n, 0), np.float32)
-        for n_axes in axis_counts:
-            more = matmul(centred, axes[:, points.shape[1] : n_axes], n_threads)
-            points = np.hstack([points, more])
-            ranks = _ranks(points, rows, truth, longest, n_threads)
-            count = int(np.quantile(ranks, STAGE_RECALL, method="higher")) + 1
-            if count <= longest:
-                return points, max(count, k)
-    return centred, k + SPARE_CANDIDATES
-
-
-def _ranks(points: Array, rows: Array, truth: Array, longest: int, n_threads: int) -> Array:
-    """Return the place of each true neighbour among the points nearest its row, up to longest."""
-    half_norms = np.einsum("ij,ij->i", points, points) / 2
-
-    def rank(part: slice) -> Array:
-        scores = points[rows[part]] @ points.T
-        np.subtract(half_norms, scores, out=scores)
-        best = np.take_along_axis(scores, smallest_columns(scores, longest), axis=1)
-        wanted = np.take_along_axis(scores, truth[part], axis=1)
-        return (best[:, None] < wanted[:, :, None]).sum(axis=2)
-
-    return np.vstack(list(ordered_map(rank, slices(len(rows), SAMPLE_ROWS // 8), n_threads)))
-
-
-class IVFSearch:
-    """Projected rows grouped by centroid; a row shortlists `count` others from `n_probes` lists."""
+class InvertedFile:
+    """The rows of X in lists, prepared for about k neighbours a query. X is not copied."""
 
     def __init__(
-        self,
-        exact: BruteSearch,
-        points: Array,
-        count: int,
-        n_threads: int,
-        rng: np.random.Generator,
+        self, X: Array, k: int, coordinates: Coordinates, n_threads: int, rng: np.random.Generator
     ) -> None:
-        self.count = count
-        self.n_probes = 2
-        self.recall = 0.0
-        self.exact, self.points, n = exact, points, len(points)
-        n_lists = int(LISTS_PER_ROOT * np.sqrt(n))
-        drawn = points[rng.choice(n, min(n, KMEANS_ROWS_PER_LIST * n_lists), replace=False)]
-        self.centroids = lloyd(drawn, n_lists, n_threads)[0]
-        self.owners = nearest_centroids(points, self.centroids, n_threads)[0]
-        self.order, self.starts = self._group(self.owners)
-        self.lifted = np.empty((n, points.shape[1] + 1), np.float32)
-        for list_id, centroid in enumerate(self.centroids):
-            members = slice(self.starts[list_id], self.starts[list_id + 1])
-            gaps = points[self.order[members]] - centroid
-            self.lifted[members, :-1] = gaps
-            self.lifted[members, -1] = np.einsum("ij,ij->i", gaps, gaps) / 2
+        self.X, self.coordinates, n = X, coordinates, len(X)
+        self.centroids, gaps = _centroids(X, count_lists(n, k), coordinates, n_threads, rng)
+        n_lists, n_axes = self.centroids.shape
+        half_norms = np.square(self.centroids, dtype=np.float64).sum(axis=1) / 2
+        self.list_scores = AffineMap(-self.centroids, half_norms, np.inf)
+        self.closeness = np.ones((n_lists, padded(n_lists, PANEL)), np.float32)
+        self.closeness[:, :n_lists] = 1 / gaps
+        tasks = slices(n, padded(max(ROWS_PER_PANEL, TASK_ENTRIES // X.shape[1]), ROWS_PER_PANEL))
 
-    def visits_needed(self, rows: Array, truth: Array) -> int:
-        """Return how many of its nearest lists a row must visit to meet its true neighbours."""
-        scores = self._list_scores(self.points[rows])
-        places = scores.argsort(axis=1, kind="stable").argsort(axis=1)
-        needed = np.take_along_axis(places, self.owners[truth], axis=1)
-        return int(np.quantile(needed, STAGE_RECALL, method="higher")) + 2
+        self.owners = np.empty(n, np.int32)
 
-    def query_seconds(self) -> float:
-        """Predict the time that one row takes on one core."""
-        visited = smallest_columns(
-            self._list_scores(self.points[:: max(1, len(self.points) // SAMPLE_ROWS)]),
-            self.n_probes,
-        )
-        n_pairs = len(self.centroids) + np.diff(self.starts)[visited].sum() / len(visited)
-        scanning = n_pairs * (PAIR_SECONDS + COLUMN_SECONDS * self.points.shape[1])
-        return float(
-            scanning + self.count * (HEAP_SECONDS + RANKING_SECONDS * self.exact.X.shape[1])
-        )
+        def assign(part: slice) -> float:
+            points, norms = coordinates.standardised(X, np.arange(part.start, part.stop))
+            scores = self.list_scores(coordinates.projected(points))
+            self.owners[part] = scores[: len(norms)].argmin(axis=1)
+            return float(np.sqrt(norms.max()))
 
-    def block_size(self, k: int) -> int:
-        """Return the number of rows in one task. More rows share the lists that they visit."""
-        return max(64, min(int(TASK_SECONDS / self.query_seconds()), len(self.points) // 16))
+        # The greatest distance of a row from the centre, in scaled units.
+        self.farthest = max(run_all(assign, tasks, n_threads))
+        self.order, places, sizes = _group(self.owners, n_lists)
+        self.starts = np.r_[0, np.cumsum(padded(sizes, PANEL) // PANEL)]
+        slots = PANEL * self.starts[self.owners[self.order]] + places
+        self.slot_rows = np.full(PANEL * self.starts[-1], -1, np.int32)
+        self.slot_rows[slots] = self.order
+        self.panels = aligned((self.starts[-1], n_axes // 4, PANEL), np.int32, 0)
+        # An empty slot has a distance of NaN, which passes no comparison.
+        self.panel_terms = aligned((self.starts[-1], 2, PANEL), np.float32, np.nan)
 
-    def search_rows(self, rows: Array, k: int) -> Neighbors:
-        """Return k near rows to each of the given rows, itself counted."""
-        queries, own = self.points[rows], self.owners[rows]
-        list_scores = self._list_scores(queries)
-        list_scores[np.arange(len(rows)), own] = np.inf
-        scores = np.full((len(rows), self.count | 1), np.finfo(np.float32).max, np.float32)
-        members = np.full(scores.shape, -1, np.int32)
-        # A row's own list comes first, so that most later members fail the first comparison.
-        for visited in (own[:, None], smallest_columns(list_scores, self.n_probes - 1)):
-            visits, starts = self._group(visited.ravel())
-            visitors = visits // visited.shape[1]
-            scan_lists(
-                queries, visitors, starts, self.centroids, self.lifted, self.starts, scores, members
-            )
-        listed = np.sort(self.order[members], axis=1)
-        z = np.empty(listed.shape)
-        listed_distances(self.exact.X, rows, listed, z)
-        best = z.argsort(axis=1)
-        z, listed = np.take_along_axis(z, best, axis=1), np.take_along_axis(listed, best, axis=1)
-        z, listed = closest_first(z, listed, k)
-        starved = np.flatnonzero(members[:, 0] < 0)
-        for part in slices(len(starved), self.exact.block_size(k)):
-            few = starved[part]
-            z[few], listed[few] = self.exact.search_rows(rows[few], k)
-        return z, listed
+        def store(part: slice) -> None:
+            rows = self.order[part]
+            stored = self.panels, self.panel_terms, *self._work_space()[:2]
+            encode(coordinates.of(X, rows), slots[part], self.centroids, self.owners[rows], *stored)
 
-    def _list_scores(self, points: Array) -> Array:
-        scores = points @ self.centroids.T
-        half_norms = np.einsum("ij,ij->i", self.centroids, self.centroids) / 2
-        return np.subtract(half_norms, scores, out=scores)
+        run_all(store, tasks, n_threads)
 
-    def _group(self, lists: Array) -> tuple[Array, Array]:
-        """Return the order that sorts entries by list, and where each list starts in it."""
-        n_lists = len(self.centroids)
-        # NumPy sorts 16-bit keys in linear time.
-        order = lists.astype(np.min_scalar_type(n_lists)).argsort(kind="stable")
-        return order, np.r_[0, np.bincount(lists, minlength=n_lists).cumsum()]
+    def search(self, queries: Array, k: int, reach: float, length: int, count: int) -> Neighbors:
+        """Return the `count` nearest rows of each query's shortlist."""
+        return ranked(self.X, queries, self.shortlist(queries, k, reach, length)[0], count)
+
+    def shortlist(
+        self, queries: Array, k: int, reach: float, length: int
+    ) -> tuple[Array, Array, Array]:
+        """Return the rows that seem nearest to each query, sorted, and −1 where too few were seen.
+
+        Also return each query's radius, which is its distance to the k-th row of its nearest list,
+        and its list scores. It visits the lists whose border is within `reach` times that radius.
+        """
+        n, n_lists = len(queries), len(self.centroids)
+        points = self.coordinates.of(queries, np.arange(n))
+        scores = self.list_scores(points)[:n]
+        homes = scores.argmin(axis=1)
+        best, members = empty_lists(n, length, np.float32)
+        visitors = np.empty((n_lists, n), np.int16)
+        order, places, counts = _group(homes, n_lists)
+        visitors[homes[order], places] = order
+        lists = self.centroids, self.starts, self.panels, self.panel_terms, self.slot_rows
+        results = length, best, members, *self._work_space()
+        scan_lists(points, visitors, counts, *lists, *results)
+
+        radii = np.sqrt(np.abs(best[:, k - 1]))
+        counts[:], margins = 0, np.empty(scores.shape[1], np.float32)
+        reaches = radii * np.float32(reach)
+        choose_lists(scores, homes, reaches, self.closeness, visitors, counts, margins)
+        scan_lists(points, visitors, counts, *lists, *results)
+        return members[:, :length], radii, scores
+
+    def margins(self, scores: Array) -> Array:
+        """Return the distance from each query to the border between its nearest list and each."""
+        gaps = scores - scores.min(axis=1, keepdims=True)
+        return (gaps * self.closeness[scores.argmin(axis=1)])[:, : len(self.centroids)]
+
+    def _work_space(self) -> tuple[Array, Array, Array]:
+        codes = aligned((ROWS_PER_PANEL, self.centroids.shape[1] // 4), np.int32, 0)
+        return codes, np.zeros((ROWS_PER_PANEL, 3), np.float32), aligned((TILE, PANEL), np.float32)
+
+
+def _centroids(
+    X: Array, count: int, coordinates: Coordinates, n_threads: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return at most `count` centroids, close ones adjacent, and the distances between them."""
+    rows = rng.choice(len(X), min(len(X), KMEANS_ROWS_PER_LIST * count), replace=False)
+    parts = [rows[part] for part in slices(len(rows), 4 * ROWS_PER_PANEL)]
+    points = np.vstack(run_all(lambda part: coordinates.of(X, part), parts, n_threads))
+    centroids, labels = lloyd(points[: len(rows)], count, n_threads)
+    sizes = np.bincount(labels)
+    centroids = centroids[sizes >= min(LEAST_KMEANS_ROWS, sizes.max())].astype(np.float64)
+    products = centroids @ centroids.T
+    squares = products.diagonal()[:, None] + products.diagonal() - 2 * products
+    gaps = np.sqrt(np.maximum(squares, 1e-30))
+    order = np.arange(len(gaps))
+    if len(gaps) > 2:
+        # Queries of adjacent lists then visit the same lists, and find them in the cache.
+        order = leaves_list(linkage(squareform(gaps, checks=False), "average"))
+    return centroids[order].astype(np.float32), gaps[order][:, order]
+
+
+def _group(lists: Array, n_lists: int) -> tuple[Array, Array, Array]:
+    """Return the order that sorts entries by list, their places within the lists, and the sizes."""
+    # NumPy sorts 16-bit keys in linear time.
+    order = lists.astype(np.min_scalar_type(n_lists)).argsort(kind="stable")
+    sizes = np.bincount(lists, minlength=n_lists)
+    return order, np.arange(len(lists)) - np.repeat(np.cumsum(sizes) - sizes, sizes), sizes

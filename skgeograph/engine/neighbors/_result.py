@@ -10,11 +10,16 @@ Progress = Callable[[float], object]
 
 
 class SearchReport(NamedTuple):
-    """The search that ran, its recall on a sample of rows (None if it is exact), and why it ran."""
+    """The search that ran, how accurate it was on a sample of rows, and why it ran.
+
+    `recall` is the share of true neighbours that it found, and `distance_ratio` the mean distance
+    of the listed neighbours over that of the true ones. Both are None if the search is exact.
+    """
 
     method: str
     recall: float | None
     reason: str
+    distance_ratio: float | None = None
 
     @property
     def near_linear(self) -> bool:

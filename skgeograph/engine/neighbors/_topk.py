@@ -1,5 +1,7 @@
 """Choosing and ordering the smallest entries of each row, for all the neighbour searches."""
 
+from typing import Any
+
 import numpy as np
 
 from ...utils.typing import Array
@@ -20,6 +22,14 @@ def closest_first(z: Array, indices: Array, k: int) -> Neighbors:
     order = rows[:, None], np.lexsort((indices[rows], z[rows]))
     z[rows], indices[rows] = z[order], indices[order]
     return z[:, :k], indices[:, :k]
+
+
+def product_error(norms: Array, radii: Array, d: int, dtype: Any) -> Array:
+    """Bound the rounding in ‖x‖² + ‖y‖² − 2⟨x, y⟩, given ‖x‖² and a bound on ‖x − y‖²."""
+    # Such a y has a norm of at most ‖x‖ + √radius, and the errors of d terms grow like √d.
+    precision = np.finfo(dtype)
+    rounding = (2 + np.sqrt(d + 1) / 2) * precision.eps
+    return rounding * (2 * np.sqrt(norms) + np.sqrt(radii)) ** 2 + precision.tiny
 
 
 def smallest_columns(scores: Array, count: int) -> Array:

@@ -9,7 +9,7 @@ from skgeograph.engine.neighbors import (
     NeighborIndex,
     _brute,
     _dispatch,
-    _ivf,
+    _tuning,
     nearest_neighbors,
     search_method,
 )
@@ -114,8 +114,8 @@ def searches(monkeypatch):
     """Make the inverted file the choice at small sizes, and record what it returns."""
     returned = []
 
-    def record(exact, k, rival_seconds, n_threads, rng):
-        returned.append(_ivf.tune_ivf(exact, k, 10 * rival_seconds, n_threads, rng))
+    def record(X, k, accuracy, rival_seconds, n_threads, rng):
+        returned.append(_tuning.tune_ivf(X, k, accuracy, 10 * rival_seconds, n_threads, rng))
         return returned[-1]
 
     monkeypatch.setattr(_dispatch, "search_method", lambda X, k: "ivf")
@@ -123,34 +123,55 @@ def searches(monkeypatch):
     return returned
 
 
-@pytest.mark.parametrize("form", ["plain", "huge offset", "tiny units", "some copies"])
+@pytest.mark.parametrize("form", sorted(set(FORMS) - {"groups beyond float64 products"}))
 @pytest.mark.parametrize("d", [20, 150])
 def test_the_inverted_file_keeps_its_recall(d, form, searches):
-    X = FORMS[form](curved_sheet(5000, d))
-    assert check_own(X, nearest_neighbors(X, 10), exact=False) >= 0.96
-    assert searches[0].n_probes < len(searches[0].centroids) / 3
-    assert searches[0].points.shape[1] == min(d, 32)
+    X = FORMS[form](curved_sheet(3000, d))
+    found = nearest_neighbors(X, 10)
+    assert found.search.method == "ivf"
+    recall = check_own(X, found, exact=False)
+    assert recall >= 0.955
+    assert found.search.recall == pytest.approx(recall, abs=0.025)
+
+
+def test_the_inverted_file_projects_and_skips_lists_where_it_can(searches):
+    X = curved_sheet(5000, 400)
+    nearest_neighbors(X, 10)
+    lists, reach = searches[0].lists, searches[0].reach
+    assert lists.coordinates.n_axes == 64
+    _, radii, scores = lists.shortlist(X[:500], 11, reach, 11)
+    assert (lists.margins(scores) <= reach * radii[:, None]).mean() < 1 / 3
 
 
 def test_the_inverted_file_tries_harder_when_its_check_fails(searches, monkeypatch):
-    monkeypatch.setattr(_ivf, "STAGE_RECALL", 0.3)
+    monkeypatch.setattr(_dispatch, "CHECKED", _tuning.CHECKED._replace(crossings=0.1))
+    monkeypatch.setattr(_tuning, "FREE_SHARE", 0)
     X = curved_sheet(5000, 20)
-    assert check_own(X, nearest_neighbors(X, 10), exact=False) >= 0.96
-    assert searches[0].n_probes > 2
+    found = nearest_neighbors(X, 10)
+    assert found.search.method == "ivf"
+    assert check_own(X, found, exact=False) >= 0.955
 
 
-def test_the_inverted_file_declines_data_without_structure():
-    rng = np.random.default_rng(0)
-    sheet, cloud = (
-        _brute.BruteSearch(X, 10, 1) for X in (curved_sheet(5000, 60), normal(5000, 60))
-    )
-    rival_seconds = 1.5 * _ivf.tune_ivf(sheet, 11, np.inf, 1, rng).query_seconds()
-    assert _ivf.tune_ivf(cloud, 11, rival_seconds, 1, rng) is None
+def test_rows_that_float32_cannot_tell_apart_get_an_exact_search(searches):
+    X = FORMS["groups beyond float64 products"](normal(1500, 20))
+    found = nearest_neighbors(X, 10)
+    assert searches == [None]
+    assert (found.search.method, found.search.recall) == ("brute", None)
+    check_own(X, found)
 
 
-def test_threads_do_not_change_the_inverted_file(searches):
+def test_the_inverted_file_declines_if_it_would_be_too_slow():
+    def tuned(X, rival_seconds):
+        return _tuning.tune_ivf(X, 11, _tuning.CHECKED, rival_seconds, 1, np.random.default_rng(0))
+
+    rival_seconds = 1.1 * tuned(curved_sheet(10_000, 60), np.inf).query_seconds
+    assert tuned(normal(10_000, 60), rival_seconds) is None
+
+
+@pytest.mark.parametrize("rough", [False, True])
+def test_threads_do_not_change_the_inverted_file(rough, searches):
     X = curved_sheet(5000, 150)
-    one, two = (nearest_neighbors(X, 8, n_threads=t, rng=np.random.default_rng(3)) for t in (1, 2))
+    one, two = (nearest_neighbors(X, 8, n_threads=t, rough=rough) for t in (1, 2))
     assert all(searches)
     np.testing.assert_array_equal(one[:2], two[:2])
 
