@@ -18,6 +18,8 @@ from ..utils.typing import Array, Points
 
 # Up to this many distinct points, the graph of all of them is cheap, so none are merged.
 MAX_UNMERGED_POINTS = 16_000
+# More copies of a row than this would fill its list of neighbours, and set its scale to zero.
+_MAX_UNMERGED_COPIES = 4
 
 # In more features than this, the leaves of a k-d tree are no longer compact.
 _MAX_TREE_FEATURES = 8
@@ -72,13 +74,24 @@ class Grouping(NamedTuple):
 
 
 def merge_rows(
-    X: Points, weights: Array | None, same: Callable[[Points], RowGroups | None] = equal_rows
+    X: Points,
+    weights: Array | None,
+    same: Callable[[Points], RowGroups | None] = equal_rows,
+    *,
+    in_place: bool = False,
 ) -> Nodes:
-    """Merge the rows that `same` groups, in order of first appearance, and drop weightless ones."""
+    """Merge the rows that `same` groups, in order of first appearance, and drop weightless ones.
+
+    That copies X. With `in_place`, it is avoided where a neighbour graph can hold the copies of
+    a row as nodes of their own. All of them are then answered by the node of the first.
+    """
     found = same(X)
-    if found is None and (weights is None or weights.min() > 0):
+    all_have_weight = weights is None or weights.min() > 0
+    if found is None and all_have_weight:
         return Nodes(X, None if weights is None or (weights == 1).all() else weights, None)
     first, groups = found or (np.arange(X.shape[0]),) * 2
+    if in_place and all_have_weight and np.bincount(groups).max() <= _MAX_UNMERGED_COPIES:
+        return Nodes(X, weights, first[groups])
     masses = np.bincount(groups, weights).astype(np.float64)
     kept = masses > 0
     return Nodes(X[first[kept]], masses[kept], np.where(kept, np.cumsum(kept) - 1, -1)[groups])

@@ -98,13 +98,19 @@ class GraphEstimator(KernelEstimator):
     def _validate_queries(self, X: Any) -> Points:
         """Rows for a fitted estimator, dense or sparse as the training rows were."""
         check_is_fitted(self)
-        self._training.require_unchanged()
+        self._require_unchanged_rows()
         X = check_X(self, X, reset=False)
         if self.kernel_ == "precomputed":
             refuse_negative(X, "With kernel='precomputed', X")
         if sp.issparse(X) != sp.issparse(self._training.X):
             return X.toarray() if sp.issparse(X) else compact_csr(X)
         return X
+
+    def _require_unchanged_rows(self) -> None:
+        """Check every row before the first query, which builds the indexes, and then a sample."""
+        rows = self._training
+        self._cache.get("rows checked", lambda: rows.require_unchanged(every_row=True))
+        rows.require_unchanged(every_row=False)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -139,7 +145,7 @@ class SparsifyingEstimator(GraphEstimator):
     def _row_graph(self) -> Sparse:
         """The sparse graph on the training rows."""
         rows = self._training
-        rows.require_unchanged()
+        rows.require_unchanged(every_row=True)
         run = Run(type(self).__name__, self._graph_seed, self.n_jobs, verbose=False)
         with single_threaded_blas():
             return row_graph(self._graph, rows.X, rows.weights, self._eps, run)

@@ -121,7 +121,7 @@ def read_input(
                 "weights themselves. Leave metric at its default."
             )
     else:
-        space, nodes = _point_nodes(rows.X, weights.values, metric, kernel)
+        space, nodes = _point_nodes(rows, weights.values, metric, kernel)
     if kernel == "rbf":
         kernel = Gaussian(local_gamma(nodes.points, run.n_threads))
     n_neighbors = estimator.n_neighbors - 1 if kernel == "auto" and estimator.n_neighbors else None
@@ -131,6 +131,8 @@ def read_input(
 
 
 def _check_spread(X: Points) -> None:
+    if X.dtype == np.float32:  # Its whole range can be squared in float64.
+        return
     spread = float(X.max()) - float(X.min())
     if spread and not _SPREAD_RANGE[0] < spread < _SPREAD_RANGE[1]:
         raise ValueError(f"X spans {spread:.1e}, too far from 1 to be squared. Rescale X.")
@@ -146,18 +148,19 @@ def _precomputed_nodes(W: Points, weights: Array | None) -> tuple[Space, Nodes]:
 
 
 def _point_nodes(
-    X: Points, weights: Array | None, metric: str, kernel: Kernel | LocallyScaled | str
+    rows: TrainingRows, weights: Array | None, metric: str, kernel: Kernel | LocallyScaled | str
 ) -> tuple[Space, Nodes]:
     """The distinct points of the rows that have a weight."""
-    space = Space.for_rows(X, metric)
-    points = space.points(X)
+    space = Space.for_rows(rows.X, metric)
+    points = space.points(rows.X)
     if isinstance(kernel, Kernel):
         return space, merge_rows(points, weights, equal_rows)
     # Neighbours ignore constant columns. A Gaussian needs them for new rows.
     if kernel != "rbf":
         space, points = space.without_constant_columns(points)
     # Scales that are chosen from the data would shrink to the jitter among near-copies.
-    return space, merge_rows(points, weights, near_copies)
+    in_place = rows.is_borrowed and points is rows.X and kernel != "rbf"
+    return space, merge_rows(points, weights, near_copies, in_place=in_place)
 
 
 def _warn_if_all_are_neighbors(data: GraphInput) -> None:

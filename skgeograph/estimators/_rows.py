@@ -13,7 +13,7 @@ from ..utils.typing import Array, Points
 
 # A larger X is kept by reference, since a copy would double the memory of the fit.
 _MAX_COPIED_BYTES = 256 * 2**20
-# Evenly spaced rows in the checksum of an X that is kept by reference.
+# Evenly spaced rows of an X that is kept by reference, which are checked at every use.
 _CHECKSUM_ROWS = 256
 # Entries that are compared at a time, so that the comparison needs little memory.
 _COMPARED_ENTRIES = 1 << 20
@@ -30,16 +30,16 @@ class TrainingRows:
     Attributes
     ----------
     X : ndarray or csr_array of shape (n_samples, n_features)
-        A private copy, unless `checksum` is set.
+        A private copy, unless `checksums` is set.
     weights : ndarray of shape (n_samples,) or None
         The weights as the user gave them.
-    checksum : int or None
-        For an X that is the user's own array, the checksum of some of its rows.
+    checksums : tuple of two int, or None
+        For an X that is the user's own array, the checksums of a sample of its rows and of all.
     """
 
     X: Points
     weights: Array | None
-    checksum: int | None = None
+    checksums: tuple[int, int] | None = None
 
     @classmethod
     def keep(cls, X: Points, weights: Array | None) -> Self:
@@ -47,15 +47,23 @@ class TrainingRows:
         if sp.issparse(X):  # Validation has copied it.
             return cls(X, weights)
         if X.nbytes > _MAX_COPIED_BYTES or _is_read_only_map(X):
-            return cls(X, weights, _checksum(X))
+            return cls(X, weights, (_checksum(_sample(X)), _checksum(X)))
         return cls(X.copy(), weights)
 
     def __len__(self) -> int:
         return int(self.X.shape[0])
 
-    def require_unchanged(self) -> None:
-        """Refuse to go on if the user has visibly overwritten an X that is kept by reference."""
-        if self.checksum is not None and _checksum(self.X) != self.checksum:
+    @property
+    def is_borrowed(self) -> bool:
+        """Whether X is kept by reference."""
+        return self.checksums is not None
+
+    def require_unchanged(self, *, every_row: bool) -> None:
+        """Refuse to go on if the user has written to an X that is kept by reference."""
+        if self.checksums is None:
+            return
+        of_sample, of_all = self.checksums
+        if _checksum(_sample(self.X)) != of_sample or (every_row and _checksum(self.X) != of_all):
             raise ValueError(
                 "The X that was passed to fit has changed since. An X of more than "
                 f"{_MAX_COPIED_BYTES // 2**20} MB, or a read-only memory map, is kept by "
@@ -131,6 +139,10 @@ def _is_read_only_map(X: Array) -> bool:
     return isinstance(owner, mmap.mmap)
 
 
+def _sample(X: Array) -> Array:
+    return X[np.linspace(0, len(X) - 1, min(len(X), _CHECKSUM_ROWS)).astype(np.intp)]
+
+
 def _checksum(X: Array) -> int:
-    rows = np.linspace(0, len(X) - 1, min(len(X), _CHECKSUM_ROWS)).astype(np.intp)
-    return zlib.crc32(X[rows].tobytes())
+    """The CRC of the rows' sums of 32-bit words. Summing runs at the speed of memory."""
+    return zlib.crc32(X.view(np.uint32).sum(axis=1, dtype=np.uint32).astype("<u4").tobytes())

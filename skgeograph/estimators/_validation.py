@@ -36,6 +36,11 @@ def check_X(estimator: BaseEstimator, X: Any, *, reset: bool, min_rows: int = 1)
 
     The array may be the caller's own, so never write to it, and copy it to keep it.
     """
+    if reset and _is_ready(X, min_rows):
+        # scikit-learn's search for other containers would take a tenth of a small fit.
+        vars(estimator).pop("feature_names_in_", None)
+        estimator.n_features_in_ = X.shape[1]
+        return X
     X = validate_data(
         estimator,
         X,
@@ -46,6 +51,16 @@ def check_X(estimator: BaseEstimator, X: Any, *, reset: bool, min_rows: int = 1)
         ensure_min_samples=min_rows,
     )
     return compact_csr(X) if sp.issparse(X) else X
+
+
+def _is_ready(X: Any, min_rows: int) -> bool:
+    """Whether X is an array that validation would return as it is."""
+    if type(X) is not np.ndarray or X.dtype not in (np.float64, np.float32):
+        return False
+    if X.ndim != 2 or len(X) < min_rows or not X.size or not X.flags.c_contiguous:
+        return False
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(X @ np.ones(X.shape[1], X.dtype)).all())
 
 
 def check_sample_weight(sample_weight: Any, n: int) -> Array | None:

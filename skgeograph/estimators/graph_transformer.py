@@ -102,8 +102,10 @@ class KernelGraphTransformer(
             # The edges are the output, so they are in the units of the user's weights.
             unit, of_row = data.weights.unit, data.nodes.of_row
             self._graph = replace(self._graph, masses=self._graph.masses * unit)
-            row_nodes = np.arange(len(data.rows)) if of_row is None else of_row
-            self._first_rows = np.unique(row_nodes, return_index=True)[1][-data.n_nodes :]
+            if of_row is None or data.n_nodes == len(data.rows):
+                self._first_rows = np.arange(data.n_nodes)
+            else:
+                self._first_rows = np.unique(of_row, return_index=True)[1][-data.n_nodes :]
             with run.stage("sparsifying"):
                 if of_row is None and isinstance(self.kernel_, LocallyScaled):
                     self.affinity_matrix_ = compact_csr(affinity.graph.coarse_graph.W * unit**2)

@@ -1,5 +1,7 @@
 """Equal and nearly equal rows, found by hashing in about n log n time, and constant columns."""
 
+from functools import lru_cache
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -9,7 +11,7 @@ from ...utils.typing import Array, Points
 from ...utils.validation import compact_csr
 
 # Entries of X that are hashed at a time.
-_BLOCK_ENTRIES = 1 << 18
+_BLOCK_ENTRIES = 1 << 16
 # Near-copies agree to this fraction of the typical distance between rows.
 _NEAR = 1e-4
 # They are sought in a sample of this many rows.
@@ -21,6 +23,8 @@ _MIN_GROUPS = 30
 _FIRST_ROWS = 256
 # The most columns that the methods for few dimensions support.
 _FEW_COLUMNS = 16
+# Rows are compared by this many of their columns first, which rules most of them out.
+_SCREENED_COLUMNS = 8
 # The first row of each group of equal rows, and the group of each row.
 RowGroups = tuple[Array, Array]
 
@@ -43,6 +47,8 @@ def near_copies(X: Points) -> RowGroups | None:
         return len(np.unique(_row_hashes(Z, seed=0)))
 
     coarse = count_distinct(rounded(sample, step)) if step else size
+    if step and coarse == n:
+        return None
     merged = count_distinct(sample) - coarse if coarse < size else 0
     # Clumps stay whole on a finer grid, while points that are merely dense come apart.
     clumped = (
@@ -50,23 +56,54 @@ def near_copies(X: Points) -> RowGroups | None:
         and merged >= min(size / 2, _MIN_COPIES * size**2 / (2 * n))
         and count_distinct(rounded(sample, step / 10)) - coarse <= 0.3 * merged
     )
-    return equal_rows(rounded(X, step) if clumped else X)
+    if not clumped:
+        return equal_rows(X)
+    if sp.issparse(X):
+        return equal_rows(rounded(X, step))
+    keys = [_row_hashes(rounded(X[rows], step), seed=0) for rows in _row_blocks(X)]
+    return _groups_of(np.concatenate(keys))
 
 
 def equal_rows(X: Points) -> RowGroups | None:
     """The groups of equal rows, in order of first appearance, or None if all rows differ."""
-    keys = _row_hashes(X, seed=0)
+    n = X.shape[0]
+    suspects = np.arange(n) if sp.issparse(X) else _screen(X)
+    for seed in range(8):
+        found = _groups_of(_row_hashes(X, seed, None if len(suspects) == n else suspects))
+        if found is None:
+            return None
+        firsts = np.arange(n)
+        firsts[suspects] = suspects[found[0][found[1]]]
+        is_first = firsts == np.arange(n)
+        repeats = np.flatnonzero(~is_first)
+        if not paired(X, repeats, X, firsts[repeats], distance=True).any():
+            return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[firsts]
+    raise RuntimeError("Different rows had equal 64-bit hashes under every seed.")
+
+
+def _screen(X: Array) -> Array:
+    """The rows that may equal another: in a wide X, those that do in a few central columns."""
+    if X.shape[1] < 4 * _SCREENED_COLUMNS:
+        return np.arange(len(X))
+    keys = _row_hashes(_central_columns(X), seed=0)
+    ordered = np.sort(keys)
+    return np.flatnonzero(np.isin(keys, ordered[1:][ordered[1:] == ordered[:-1]]))
+
+
+def _central_columns(X: Array) -> Array:
+    """A view of adjacent columns, which share a cache line. An image's first ones are blank."""
+    start = X.shape[1] // 2
+    return X[:, start : start + _SCREENED_COLUMNS]
+
+
+def _groups_of(keys: Array) -> RowGroups | None:
+    """The groups of equal keys, in order of first appearance, or None if all keys differ."""
     ordered = np.sort(keys)
     if (ordered[1:] != ordered[:-1]).all():
         return None
-    for seed in range(1, 8):
-        _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
-        repeats = np.flatnonzero(first[groups] != np.arange(len(groups)))
-        if not paired(X, repeats, X, first[groups[repeats]], distance=True).any():
-            order = np.argsort(first)
-            return first[order], np.argsort(order)[groups]
-        keys = _row_hashes(X, seed)
-    raise RuntimeError("Different rows had equal 64-bit hashes under every seed.")
+    _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return first[order], np.argsort(order)[groups]
 
 
 def varying_columns(sides: list[Array]) -> Array | None:
@@ -79,7 +116,8 @@ def varying_columns(sides: list[Array]) -> Array | None:
     if varies.all() or varies.sum() > max(_FEW_COLUMNS, len(varies) / 2):
         return None
     for X in sides:
-        varies[~varies] = (X[:, ~varies] != reference[~varies]).any(axis=0)
+        for rows in _row_blocks(X):
+            varies |= (X[rows] != reference).any(axis=0)
     return varies if 0 < varies.sum() < len(varies) else None
 
 
@@ -101,13 +139,25 @@ class RowIndex:
         return rows
 
 
-def _row_hashes(X: Points, seed: int) -> Array:
-    odd = np.random.default_rng(seed).integers(2**63, size=X.shape[1], dtype=np.uint64) * 2 + 1
+def _row_hashes(X: Points, seed: int, rows: Array | None = None) -> Array:
+    """A 64-bit hash of each row or, for a dense X, of each of the given `rows`."""
+    odd = _odd_multipliers(seed, X.shape[1])
     if sp.issparse(X):
         sums = np.cumsum(np.append(np.uint64(0), _mixed(X.data) * odd[X.indices]))
         return np.diff(sums[X.indptr])
-    parts = slices(len(X), max(1, _BLOCK_ENTRIES // X.shape[1]))
-    return np.concatenate([np.einsum("ij,j->i", _mixed(X[rows]), odd) for rows in parts])
+    keys = np.empty(len(X if rows is None else rows), np.uint64)
+    for part in slices(len(keys), max(1, _BLOCK_ENTRIES // X.shape[1])):
+        keys[part] = np.einsum("ij,j->i", _mixed(X[part if rows is None else rows[part]]), odd)
+    return keys
+
+
+@lru_cache(maxsize=4)
+def _odd_multipliers(seed: int, count: int) -> Array:
+    return np.random.default_rng(seed).integers(2**63, size=count, dtype=np.uint64) * 2 + 1
+
+
+def _row_blocks(X: Array) -> list[slice]:
+    return slices(len(X), max(1, _BLOCK_ENTRIES // X.shape[1]))
 
 
 def _mixed(values: Array) -> Array:
