@@ -97,10 +97,10 @@ def candidate_affinities(
             yield replace(neighbor_affinity(data, local, lists), many_dimensions=not few)
 
 
-def find_neighbors(data: GraphInput, k: int, run: Run) -> NeighborLists:
+def find_neighbors(data: GraphInput, k: int, run: Run, *, rough: bool = False) -> NeighborLists:
     """The k nearest other nodes of each node, or all others if there are fewer."""
     with run.stage("finding neighbours"):
-        return data.space.neighbors(data.nodes.points, min(k, data.n_nodes - 1), run)
+        return data.space.neighbors(data.nodes.points, min(k, data.n_nodes - 1), run, rough=rough)
 
 
 def neighbor_affinity(data: GraphInput, kernel: LocallyScaled, lists: NeighborLists) -> Affinity:

@@ -18,7 +18,9 @@ n_neighbors : int, default=None
     For "auto" and "nearest_neighbors": the neighbours of each distinct point, counting itself.
     None means 10 for "nearest_neighbors", and lets "auto" choose.
 metric : {"euclidean", "cosine"}, default="euclidean"
-    "cosine" scales each row to length one first.""",
+    "cosine" scales each row to length one first.
+metric_params : dict, default=None
+    The parameters of the metric.""",
     "running": """\
 n_jobs : int, default=None
     Threads, as in joblib, but None uses all that are available. Results do not depend on it.

@@ -40,7 +40,9 @@ class GraphEstimator(KernelEstimator):
 
     gamma: float | None
     n_neighbors: int | None
-    metric: str
+    metric: str | Callable[..., float]
+    # An estimator that was saved in format 1 has no attribute of this name.
+    metric_params: dict[str, Any] | None = None
     kernel_: Kernel | LocallyScaled | str
     plan_: Plan
     _training: TrainingRows

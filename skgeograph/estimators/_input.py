@@ -108,6 +108,8 @@ def read_input(
     """Validate X and the kernel's parameters, and merge equal rows."""
     checked = check_X(estimator, X, reset=True, min_rows=min_rows)
     metric = check_option("metric", estimator.metric, METRICS)
+    if estimator.metric_params:
+        raise ValueError(f"metric={metric!r} takes no metric_params.")
     kernel = read_kernel(estimator.kernel, estimator.gamma, estimator.n_neighbors, checked.shape[1])
     rows = TrainingRows.keep(checked, check_sample_weight(sample_weight, checked.shape[0]))
     weights = RowWeights.normalize(rows.weights)

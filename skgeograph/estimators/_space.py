@@ -55,6 +55,11 @@ class Space:
             return cls(metric)
         return cls(metric, zero_row_axis=not _lengths(X).all(), min_dtype=X.dtype.name)
 
+    @property
+    def is_euclidean(self) -> bool:
+        """Whether points are Euclidean vectors, which may be averaged, projected and compared."""
+        return self.metric in METRICS
+
     def without_constant_columns(self, points: Points) -> tuple[Self, Points]:
         """The space that drops the columns that are constant in `points`, and what is left."""
         columns = None if sp.issparse(points) else varying_columns([points])
@@ -68,9 +73,12 @@ class Space:
             X = self._directions(X)
         return _select(X, self.columns)
 
-    def neighbors(self, points: Points, k: int, run: Run) -> NeighborLists:
-        """The k nearest other points of each point, with their squared distances."""
-        return nearest_neighbors(points, k, n_threads=run.n_threads, rng=run.rng)
+    def neighbors(self, points: Points, k: int, run: Run, *, rough: bool = False) -> NeighborLists:
+        """The k nearest other points of each point, with their squared distances.
+
+        With `rough`, a large search may list points that are nearly as close as the nearest.
+        """
+        return nearest_neighbors(points, k, n_threads=run.n_threads, rng=run.rng, rough=rough)
 
     def index(self, points: Points, n_threads: int) -> NeighborIndex:
         """An index whose ``query(queries, k)`` gives squared distances and positions."""

@@ -1,6 +1,7 @@
 """Spectral clustering of a kernel graph that is never formed."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -89,7 +90,8 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         kernel: str | Kernel | LocallyScaled = "auto",
         gamma: float | None = None,
         n_neighbors: int | None = None,
-        metric: str = "euclidean",
+        metric: str | Callable[..., float] = "euclidean",
+        metric_params: dict[str, Any] | None = None,
         assign_labels: str = "kmeans",
         eps: float = 0.3,
         n_jobs: int | None = None,
@@ -101,6 +103,7 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         self.gamma = gamma
         self.n_neighbors = n_neighbors
         self.metric = metric
+        self.metric_params = metric_params
         self.assign_labels = assign_labels
         self.eps = eps
         self.n_jobs = n_jobs

@@ -1,5 +1,6 @@
 """Laplacian eigenmaps (Belkin and Niyogi, 2003) of a kernel graph that is never formed."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -71,7 +72,8 @@ class SparsifiedSpectralEmbedding(
         kernel: str | Kernel | LocallyScaled = "auto",
         gamma: float | None = None,
         n_neighbors: int | None = None,
-        metric: str = "euclidean",
+        metric: str | Callable[..., float] = "euclidean",
+        metric_params: dict[str, Any] | None = None,
         eps: float = 0.3,
         n_jobs: int | None = None,
         random_state: Any = None,
@@ -82,6 +84,7 @@ class SparsifiedSpectralEmbedding(
         self.gamma = gamma
         self.n_neighbors = n_neighbors
         self.metric = metric
+        self.metric_params = metric_params
         self.eps = eps
         self.n_jobs = n_jobs
         self.random_state = random_state

@@ -1,5 +1,6 @@
 """The sparse kernel graph as the output of a transformer."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -58,7 +59,8 @@ class KernelGraphTransformer(
         kernel: str | Kernel | LocallyScaled = "auto",
         gamma: float | None = None,
         n_neighbors: int | None = None,
-        metric: str = "euclidean",
+        metric: str | Callable[..., float] = "euclidean",
+        metric_params: dict[str, Any] | None = None,
         eps: float = _DEFAULT_EPS,
         n_jobs: int | None = None,
         random_state: Any = None,
@@ -68,6 +70,7 @@ class KernelGraphTransformer(
         self.gamma = gamma
         self.n_neighbors = n_neighbors
         self.metric = metric
+        self.metric_params = metric_params
         self.eps = eps
         self.n_jobs = n_jobs
         self.random_state = random_state

@@ -1,5 +1,6 @@
 """Semi-supervised classification on a kernel graph that is never formed."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -85,7 +86,8 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
         *,
         gamma: float | None = None,
         n_neighbors: int | None = None,
-        metric: str = "euclidean",
+        metric: str | Callable[..., float] = "euclidean",
+        metric_params: dict[str, Any] | None = None,
         objective: str = "harmonic",
         alpha: float = 0.99,
         class_prior: Any = "auto",
@@ -99,6 +101,7 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
         self.gamma = gamma
         self.n_neighbors = n_neighbors
         self.metric = metric
+        self.metric_params = metric_params
         self.objective = objective
         self.alpha = alpha
         self.class_prior = class_prior

@@ -1,5 +1,6 @@
 """Semi-supervised regression on a kernel graph that is never formed."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -68,7 +69,8 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, GraphEstimator):
         *,
         gamma: float | None = None,
         n_neighbors: int | None = None,
-        metric: str = "euclidean",
+        metric: str | Callable[..., float] = "euclidean",
+        metric_params: dict[str, Any] | None = None,
         tol: float = 1e-5,
         n_jobs: int | None = None,
         random_state: Any = None,
@@ -78,6 +80,7 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, GraphEstimator):
         self.gamma = gamma
         self.n_neighbors = n_neighbors
         self.metric = metric
+        self.metric_params = metric_params
         self.tol = tol
         self.n_jobs = n_jobs
         self.random_state = random_state
