@@ -111,7 +111,8 @@ def neighbor_affinity(data: GraphInput, kernel: LocallyScaled, lists: NeighborLi
     fitted = NeighborGraph(
         kernel=kernel,
         space=data.space,
-        points=data.nodes.points,
+        # A sparse matrix of distances cannot say which of two far nodes is nearer.
+        points=data.nodes.points if data.space.stored_neighbors is None else None,
         masses=np.array(graph.masses),
         coarsened=data.coarsening is not None,
         scales=scales,
@@ -122,7 +123,7 @@ def neighbor_affinity(data: GraphInput, kernel: LocallyScaled, lists: NeighborLi
         _NEIGHBORS,
         NO_SOLVE,
         coarsen=data.coarsening,
-        neighbors=Step(search.method, search.near_linear, search.reason),
+        neighbors=Step(search.method, search.near_linear, search.summary),
     )
     return Affinity(graph, fitted, lambda: plan)
 

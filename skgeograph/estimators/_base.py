@@ -89,7 +89,7 @@ class KernelEstimator(BaseEstimator):
         if not is_dask(X):
             return X, y, sample_weight
         if self._precomputed:
-            raise ValueError("kernel='precomputed' needs X in memory, not as a Dask array.")
+            raise ValueError("A 'precomputed' X must be in memory, and not a Dask array.")
         with run.stage("sampling landmarks"):
             landmarks = sample_rows(X, y, sample_weight, strata, run.rng)
         self._sampled = not landmarks.complete

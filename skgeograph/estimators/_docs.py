@@ -17,10 +17,12 @@ gamma : float, default=None
 n_neighbors : int, default=None
     For "auto" and "nearest_neighbors": the neighbours of each distinct point, counting itself.
     None means 10 for "nearest_neighbors", and lets "auto" choose.
-metric : {"euclidean", "cosine"}, default="euclidean"
-    "cosine" scales each row to length one first.
+metric : str or callable, default="euclidean"
+    The distance between rows: a name that scikit-learn's neighbour searches take, a function of
+    two rows, or "precomputed" if X holds distances. See :ref:`metrics`.
 metric_params : dict, default=None
-    The parameters of the metric.""",
+    The parameters of the metric, such as ``{"p": 3}`` for "minkowski", or the further keyword
+    arguments of a function.""",
     "running": """\
 n_jobs : int, default=None
     Threads, as in joblib, but None uses all that are available. Results do not depend on it.
@@ -39,13 +41,15 @@ feature_names_in_ : ndarray of shape (n_features_in_,)
     Their names, if X had any.""",
     "rows": """\
 X : array-like or sparse matrix of shape (n_samples, n_features)
-    The rows, or their square matrix of weights if ``kernel="precomputed"``.""",
+    The rows; or their square matrix of weights if ``kernel="precomputed"``, and of distances
+    if ``metric="precomputed"``.""",
     "weights": """\
 sample_weight : array-like of shape (n_samples,), default=None
     How much each row counts. Only the ratios of the weights matter.""",
     "queries": """\
 X : array-like or sparse matrix of shape (n_queries, n_features)
-    The rows, or their weights to the training rows if ``kernel="precomputed"``.""",
+    The rows; or their weights to the training rows if ``kernel="precomputed"``, and their
+    distances to them if ``metric="precomputed"``.""",
 }
 
 

@@ -19,7 +19,7 @@ import scipy.sparse as sp
 from ..engine.affinity.knn import lists_to_matrix, query_weights
 from ..engine.affinity.out_of_sample import kernel_average, local_average, weighted_average
 from ..engine.affinity.sampled_rows import sampled_rows
-from ..engine.neighbors import TREE_DIMENSIONS, NeighborIndex
+from ..engine.neighbors import TREE_DIMENSIONS, Index
 from ..kernels import Kernel, LocallyScaled
 from ..utils.typing import Array, Points, Sparse
 from ._base import Cache
@@ -41,8 +41,8 @@ class FittedGraph(ABC):
         The kernel.
     space : Space
         The map from rows to points.
-    points : ndarray or csr_array of shape (n_nodes, n_dimensions), or None if precomputed
-        The point of each node.
+    points : ndarray or csr_array of shape (n_nodes, n_dimensions), or None
+        The point of each node. None for precomputed weights, and for sparse distances.
     masses : ndarray of shape (n_nodes,)
         The weight of each node's rows.
     coarsened : bool
@@ -74,7 +74,7 @@ class FittedGraph(ABC):
         """Whether training rows get values between those of coarse nodes, by a cheap search."""
         return self.coarsened and self.points.shape[1] <= TREE_DIMENSIONS
 
-    def index(self, n_threads: int) -> NeighborIndex:
+    def index(self, n_threads: int) -> Index:
         """The index of the nodes' points, built on first use."""
         return self.cache.get(
             f"index {n_threads}", lambda: self.space.index(self.points, n_threads)
@@ -86,8 +86,7 @@ class FittedGraph(ABC):
 
     def nearest_among(self, known: Array, n_threads: int) -> Array:
         """For each node outside the mask `known`, the position among the known of the nearest."""
-        index = self.space.index(self.points[known], n_threads)
-        return index.query(self.points[~known], 1)[1][:, 0]
+        return self.space.nearest_among(self.points, known, n_threads)
 
     def to_state(self) -> dict[str, Any]:
         """The fields as plain values, so that a pickle names no private class."""

@@ -61,6 +61,16 @@ class GraphEstimator(KernelEstimator):
         self.plan_ = affinity.plan(**steps)
 
     @property
+    def _row_metric(self) -> str | None:
+        """The name of the metric by which X is read. None for a function, and for given weights."""
+        named = isinstance(self.metric, str) and not super()._precomputed
+        return str(self.metric) if named else None
+
+    @property
+    def _precomputed(self) -> bool:
+        return super()._precomputed or self._row_metric == "precomputed"
+
+    @property
     def _n_threads(self) -> int:
         return resolve_threads(self.n_jobs)
 
@@ -101,10 +111,15 @@ class GraphEstimator(KernelEstimator):
         """Rows for a fitted estimator, dense or sparse as the training rows were."""
         check_is_fitted(self)
         self._require_unchanged_rows()
-        X = check_X(self, X, reset=False)
+        X = check_X(self, X, reset=False, metric=self._row_metric)
         if self.kernel_ == "precomputed":
             refuse_negative(X, "With kernel='precomputed', X")
         if sp.issparse(X) != sp.issparse(self._training.X):
+            if self._row_metric == "precomputed":
+                raise ValueError(
+                    "With metric='precomputed', X must be sparse if it was in fit, and dense if it "
+                    "was dense, since an entry that is not stored is no zero."
+                )
             return X.toarray() if sp.issparse(X) else compact_csr(X)
         return X
 
@@ -117,6 +132,7 @@ class GraphEstimator(KernelEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = self._precomputed
+        tags.input_tags.allow_nan = self._row_metric == "nan_euclidean"
         return tags
 
     def __getstate__(self) -> dict[str, Any]:

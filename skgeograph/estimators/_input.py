@@ -6,19 +6,25 @@ from typing import Any, Self
 import numpy as np
 
 from ..engine.geometry.duplicates import equal_rows, near_copies
+from ..engine.neighbors import require_stored
 from ..engine.plan import Step
 from ..kernels import Gaussian, Kernel, LocallyScaled
 from ..utils.typing import Array, Points
-from ..utils.validation import check_option
 from ._base import Run
 from ._coarsen import Nodes, group_for_kernel, group_for_neighbors, merge_groups, merge_rows
+from ._distance_matrix import check_distance_matrix, distance_nodes
 from ._kernel_params import local_gamma, read_kernel
+from ._metrics import Metric, read_metric, warn_if_not_binary
 from ._rows import RowWeights, TrainingRows
-from ._space import METRICS, Space
+from ._space import Space
 from ._validation import check_sample_weight, check_X, warn_caller, warn_if_distances
 
 # Squared distances leave the range of float64 beyond these spreads.
 _SPREAD_RANGE = (1e-120, 1e120)
+# The neighbours that "auto" needs of each row in a sparse matrix of distances.
+_MIN_STORED_NEIGHBORS = 10
+# Metrics under which rows that differ only by rounding are at a distance of almost zero.
+_NORMS = ("manhattan", "chebyshev", "minkowski")
 
 
 @dataclass(frozen=True)
@@ -76,6 +82,8 @@ class GraphInput:
         pinned : ndarray of bool of shape (n_nodes,), default=None
             Nodes that stay as they are. They come first.
         """
+        if not self.space.is_euclidean:  # A centroid need not be near its points.
+            return self
         points, grouping = self.nodes.points, None
         with run.stage("merging close points"):
             if self.kernel == "auto":
@@ -106,10 +114,8 @@ def read_input(
     estimator: Any, X: Any, sample_weight: Any, run: Run, *, min_rows: int, sampled: bool
 ) -> GraphInput:
     """Validate X and the kernel's parameters, and merge equal rows."""
-    checked = check_X(estimator, X, reset=True, min_rows=min_rows)
-    metric = check_option("metric", estimator.metric, METRICS)
-    if estimator.metric_params:
-        raise ValueError(f"metric={metric!r} takes no metric_params.")
+    checked = check_X(estimator, X, reset=True, min_rows=min_rows, metric=estimator._row_metric)
+    metric = read_metric(estimator.metric, estimator.metric_params, checked.shape[1])
     kernel = read_kernel(estimator.kernel, estimator.gamma, estimator.n_neighbors, checked.shape[1])
     rows = TrainingRows.keep(checked, check_sample_weight(sample_weight, checked.shape[0]))
     weights = RowWeights.normalize(rows.weights)
@@ -117,17 +123,23 @@ def read_input(
     if kernel == "precomputed":
         space, nodes = _precomputed_nodes(rows.X, weights.values)
         warn_if_distances(X, checked)
-        if metric != "euclidean":
+        if metric.name != "euclidean" or metric.linear_map is not None:
             warn_caller(
-                f"metric={metric!r} has no effect with kernel='precomputed', where X holds the "
-                "weights themselves. Leave metric at its default."
+                f"metric={estimator.metric!r} has no effect with kernel='precomputed', where X "
+                "holds the weights themselves. Leave metric at its default."
             )
+    elif metric.name == "precomputed":
+        check_distance_matrix(rows.X)
+        space, nodes = distance_nodes(rows.X, weights.values)
     else:
         space, nodes = _point_nodes(rows, weights.values, metric, kernel)
+    if isinstance(kernel, Kernel) or kernel == "rbf":
+        _require_euclidean(space, estimator)
     if kernel == "rbf":
         kernel = Gaussian(local_gamma(nodes.points, run.n_threads))
     n_neighbors = estimator.n_neighbors - 1 if kernel == "auto" and estimator.n_neighbors else None
     data = GraphInput(rows, weights, space, kernel, n_neighbors, nodes, sampled)
+    _require_stored_neighbors(data)
     _warn_if_all_are_neighbors(data)
     return data
 
@@ -136,7 +148,8 @@ def _check_spread(X: Points) -> None:
     if X.dtype == np.float32:  # Its whole range can be squared in float64.
         return
     spread = float(X.max()) - float(X.min())
-    if spread and not _SPREAD_RANGE[0] < spread < _SPREAD_RANGE[1]:
+    # Under a metric that allows missing values, the spread may be NaN.
+    if spread > 0 and not _SPREAD_RANGE[0] < spread < _SPREAD_RANGE[1]:
         raise ValueError(f"X spans {spread:.1e}, too far from 1 to be squared. Rescale X.")
 
 
@@ -150,12 +163,13 @@ def _precomputed_nodes(W: Points, weights: Array | None) -> tuple[Space, Nodes]:
 
 
 def _point_nodes(
-    rows: TrainingRows, weights: Array | None, metric: str, kernel: Kernel | LocallyScaled | str
+    rows: TrainingRows, weights: Array | None, metric: Metric, kernel: Kernel | LocallyScaled | str
 ) -> tuple[Space, Nodes]:
     """The distinct points of the rows that have a weight."""
     space = Space.for_rows(rows.X, metric)
     points = space.points(rows.X)
-    if isinstance(kernel, Kernel):
+    warn_if_not_binary(rows.X, metric)
+    if isinstance(kernel, Kernel) or not (space.is_euclidean or space.metric in _NORMS):
         return space, merge_rows(points, weights, equal_rows)
     # Neighbours ignore constant columns. A Gaussian needs them for new rows.
     if kernel != "rbf":
@@ -163,6 +177,27 @@ def _point_nodes(
     # Scales that are chosen from the data would shrink to the jitter among near-copies.
     in_place = rows.is_borrowed and points is rows.X and kernel != "rbf"
     return space, merge_rows(points, weights, near_copies, in_place=in_place)
+
+
+def _require_euclidean(space: Space, estimator: Any) -> None:
+    """Refuse a kernel's formula where it would be evaluated at another distance than the metric."""
+    if not space.is_euclidean or space.metric == "haversine":
+        raise ValueError(
+            f"kernel={estimator.kernel!r} with gamma={estimator.gamma!r} is a formula in Euclidean "
+            f"distances or inner products, which metric={estimator.metric!r} does not give. Use "
+            "kernel='auto', 'nearest_neighbors' or a LocallyScaled, with gamma=None; or compute "
+            "the weights yourself, and pass kernel='precomputed'."
+        )
+
+
+def _require_stored_neighbors(data: GraphInput) -> None:
+    """Refuse a sparse matrix of distances that lists fewer neighbours than the kernel needs."""
+    if data.space.stored_neighbors is None:
+        return
+    needed = data.n_neighbors or _MIN_STORED_NEIGHBORS
+    if isinstance(data.kernel, LocallyScaled):
+        needed = data.kernel.n_neighbors
+    require_stored(data.space.stored_neighbors, min(needed, data.n_nodes - 1))
 
 
 def _warn_if_all_are_neighbors(data: GraphInput) -> None:

@@ -11,7 +11,8 @@ from ..utils.typing import Array, Points, Sparse
 from ..utils.validation import compact_csr
 from ._affinity import symmetric_weights
 from ._base import Run
-from ._coarsen import merge_rows
+from ._coarsen import Nodes, merge_rows
+from ._distance_matrix import distance_nodes
 from ._fitted_graph import FittedGraph
 from ._space import Space
 
@@ -21,9 +22,11 @@ def row_graph(graph: FittedGraph, X: Points, weights: Array | None, eps: float, 
     kernel = graph.kernel
     if kernel == "precomputed":
         return compact_csr(symmetric_weights(X, weights))
+    if graph.space.metric == "precomputed":
+        return _neighbor_rows(*distance_nodes(X, weights), weights, kernel, run)
     points = graph.space.points(X)
     if isinstance(kernel, LocallyScaled):
-        return _neighbor_rows(points, weights, kernel, graph.space, run)
+        return _neighbor_rows(graph.space, merge_rows(points, weights), weights, kernel, run)
     n = points.shape[0]
     kept = np.arange(n) if weights is None else np.flatnonzero(weights)
     X = (points if len(kept) == n else points[kept]).astype(np.float64, copy=False)
@@ -38,9 +41,9 @@ def row_graph(graph: FittedGraph, X: Points, weights: Array | None, eps: float, 
 
 
 def _neighbor_rows(
-    points: Points, weights: Array | None, kernel: LocallyScaled, space: Space, run: Run
+    space: Space, nodes: Nodes, weights: Array | None, kernel: LocallyScaled, run: Run
 ) -> Sparse:
-    distinct, _, of_row = merge_rows(points, weights)
+    distinct, _, of_row = nodes
     k = min(kernel.n_neighbors, distinct.shape[0] - 1)
     z, neighbors, _ = space.neighbors(distinct, k, run)
     W = compact_csr(local_weights(kernel, z, neighbors, local_scales(kernel, z), None))

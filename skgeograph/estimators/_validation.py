@@ -31,12 +31,16 @@ def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def check_X(estimator: BaseEstimator, X: Any, *, reset: bool, min_rows: int = 1) -> Points:
+def check_X(
+    estimator: BaseEstimator, X: Any, *, reset: bool, min_rows: int = 1, metric: Any = None
+) -> Points:
     """Finite points: a C-contiguous float64 or float32 array, or a float64 csr_array.
 
-    The array may be the caller's own, so never write to it, and copy it to keep it.
+    The array may be the caller's own, so never write to it, and copy it to keep it. Under the
+    `metric` "nan_euclidean" it may hold NaN, and under "precomputed" it holds distances.
     """
-    if reset and _is_ready(X, min_rows):
+    name = metric if isinstance(metric, str) else None
+    if reset and name != "precomputed" and _is_ready(X, min_rows):
         # scikit-learn's search for other containers would take a tenth of a small fit.
         vars(estimator).pop("feature_names_in_", None)
         estimator.n_features_in_ = X.shape[1]
@@ -49,8 +53,25 @@ def check_X(estimator: BaseEstimator, X: Any, *, reset: bool, min_rows: int = 1)
         dtype=[np.float64, np.float32],
         order="C",
         ensure_min_samples=min_rows,
+        ensure_all_finite="allow-nan" if name == "nan_euclidean" else True,
     )
+    if name == "precomputed":
+        return _as_distances(X)
     return compact_csr(X) if sp.issparse(X) else X
+
+
+def _as_distances(D: Points) -> Points:
+    """Distances of at least zero. Stored zeros become the least float, so that they stay stored."""
+    if (least := (D.data if sp.issparse(D) else D).min(initial=0)) < 0:
+        raise ValueError(
+            f"Negative values in data: with metric='precomputed', X holds distances, but it has "
+            f"the value {least:.3g}. If that is rounding, pass np.maximum(X, 0)."
+        )
+    if not sp.issparse(D):
+        return D
+    D = sp.csr_array(D, dtype=np.float64, copy=True)
+    D.data[D.data == 0] = np.finfo(np.float64).tiny
+    return compact_csr(D)
 
 
 def _is_ready(X: Any, min_rows: int) -> bool:

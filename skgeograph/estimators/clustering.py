@@ -8,7 +8,6 @@ import numpy as np
 from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ..engine.neighbors import NeighborIndex
 from ..engine.solve.base import Graph
 from ..engine.spectral import assign_labels as rounding
 from ..engine.spectral.merge import join_groups
@@ -205,7 +204,7 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
             return max(tried, key=lambda pair: pair[1].gap)
         # Cuts compare only on one graph, and the widest measures them with the least noise.
         widest = tried[0][0].graph
-        return min(tried, key=lambda pair: _blur(widest, data.nodes.points, pair[1], run))
+        return min(tried, key=lambda pair: _blur(widest, data, pair[1], run))
 
     def _keep(self, chosen: Affinity, found: Partition) -> None:
         """Join surplus components, and place the strays."""
@@ -220,7 +219,7 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
                 "closest are joined. Raise n_clusters, or widen the kernel.",
                 stacklevel=3,
             )
-            points = None if self._graph.points is None else self._graph.points[core]
+            points = self._graph.points[core] if self._graph.space.is_euclidean else None
             labels = join_groups(points, labels, self._graph.masses[core], count)
         if not vectors.size:
             sizes = np.bincount(
@@ -273,12 +272,13 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         return members.argmax(axis=0)[best]
 
 
-def _blur(graph: Graph, points: Points, found: Partition, run: Run) -> float:
+def _blur(graph: Graph, data: GraphInput, found: Partition, run: Run) -> float:
     """`rounding.blur` of the clusters that a partition would end as."""
     core, labels = found.labels >= 0, found.labels.copy()
+    space, points = data.space, data.nodes.points
     if labels.max() >= found.count:
-        labels[core] = join_groups(points[core], labels[core], graph.masses[core], found.count)
+        vectors = points[core] if space.is_euclidean else None
+        labels[core] = join_groups(vectors, labels[core], graph.masses[core], found.count)
     if not core.all():
-        nearest = NeighborIndex(points[core], run.n_threads).query(points[~core], 1)[1][:, 0]
-        labels[~core] = labels[core][nearest]
+        labels[~core] = labels[core][space.nearest_among(points, core, run.n_threads)]
     return rounding.blur(graph, labels) if len(np.unique(labels)) == found.count else np.inf

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from sklearn.base import is_regressor
 from sklearn.decomposition import PCA
+from sklearn.utils import get_tags
 
 from ..estimators.clustering import SparsifiedSpectralClustering
 from ..estimators.embedding import SparsifiedSpectralEmbedding
@@ -129,11 +130,11 @@ class GraphDisplay:
         model, sample = final_step(estimator, _KINDS, "graph"), Sample(X, max_points)
         rows = sample.inputs(estimator)
         points = validate_rows(model, rows)
-        if model.kernel_ != "precomputed":
+        if not get_tags(model).input_tags.pairwise:
             places = _in_plane(points) if positions is None else sample.of(positions, "positions")
         elif positions is None or points.shape[1] != sample.n_rows:
             raise ValueError(
-                "With kernel='precomputed', pass the square training matrix as X, and positions "
+                "With a 'precomputed' X, pass the square training matrix as X, and positions "
                 "of shape (n_samples, 2) to say where its rows go."
             )
         else:

@@ -245,7 +245,7 @@ def test_a_bad_shared_parameter_is_named(kind, name, value):
         (SparsifiedSpectralClustering, "assign_labels", "qr"),
         (SparsifiedSpectralClustering, "eps", 1),
         (SparsifiedSpectralEmbedding, "n_components", 0),
-        (SparsifiedSpectralEmbedding, "metric", "manhattan"),
+        (SparsifiedSpectralEmbedding, "metric", "taxi"),
         (LaplacianLabelPropagation, "objective", "laplace"),
         (LaplacianLabelPropagation, "alpha", 1.0),
         (LaplacianLabelPropagation, "tol", 0),

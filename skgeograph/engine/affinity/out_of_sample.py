@@ -9,7 +9,7 @@ from ...utils.parallel import slices
 from ...utils.typing import Array, Points
 from ..multiply.adjacency import checked_apply
 from ..multiply.dense import MOST_ENTRIES
-from ..neighbors import NeighborIndex
+from ..neighbors import Index
 from ..plan import Workload, make_problem, make_product
 from .complete import require_nonnegative
 from .knn import lists_to_matrix, query_weights
@@ -46,7 +46,7 @@ def kernel_average(
 
 def local_average(
     kernel: LocallyScaled,
-    index: NeighborIndex,
+    index: Index,
     k: int,
     scales: Array,
     masses: Array,

@@ -76,7 +76,8 @@ def equal_rows(X: Points) -> RowGroups | None:
         firsts[suspects] = suspects[found[0][found[1]]]
         is_first = firsts == np.arange(n)
         repeats = np.flatnonzero(~is_first)
-        if not paired(X, repeats, X, firsts[repeats], distance=True).any():
+        # Rows with missing values are at a distance of NaN, and their hashes decide.
+        if not (paired(X, repeats, X, firsts[repeats], distance=True) > 0).any():
             return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[firsts]
     raise RuntimeError("Different rows had equal 64-bit hashes under every seed.")
 

@@ -8,8 +8,10 @@ from ...utils.parallel import ordered_map, run_all, slices
 from ...utils.typing import Array, Points
 from ..geometry.duplicates import equal_rows
 from ._brute import BruteSearch
+from ._inverted import sparse_neighbors
 from ._ivf_loops import FARTHEST
 from ._kdtree import KDTreeSearch
+from ._recall import other_rows
 from ._result import NeighborLists, Progress, SearchReport
 from ._topk import Neighbors
 from ._tuning import CHECKED, ROUGH, Accuracy, IVFSearch, tune_ivf
@@ -57,7 +59,7 @@ def nearest_neighbors(
     are nearly as close as the true neighbours, and float32 rows may get float32 distances.
     """
     n = X.shape[0]
-    _check_count(k, n - 1, n)
+    check_neighbor_count(k, n - 1, n)
     X = _as_points(X)
     rng = np.random.default_rng(0) if rng is None else rng
     groups = equal_rows(X) if k and _has_many_copies(X) else None
@@ -81,7 +83,7 @@ class NeighborIndex:
 
     def query(self, queries: Points, k: int) -> Neighbors:
         """Return squared distances and indices of the k rows nearest to each query, sorted."""
-        _check_count(k, self.n_points, queries.shape[0])
+        check_neighbor_count(k, self.n_points, queries.shape[0])
         queries = _as_points(queries)
         z, indices = np.empty((queries.shape[0], k)), np.empty((queries.shape[0], k), np.intp)
 
@@ -148,6 +150,8 @@ def _search_own_rows(
     if not k:
         report = SearchReport("brute", None, "No neighbour is needed.")
         return NeighborLists(np.empty((n, 0)), np.empty((n, 0), np.intp), report)
+    if sp.issparse(X) and (found := sparse_neighbors(X, k, n_threads, rng, progress)) is not None:
+        return found
     search, report = _choose_search(X, k, ROUGH if rough else CHECKED, n_threads, rng)
     dtypes: tuple[type, type] = np.float64, np.intp
     if rough and isinstance(search, IVFSearch):
@@ -160,7 +164,7 @@ def _search_own_rows(
 
     def answer(part: slice) -> int:
         rows = search.order[part]
-        z[rows], indices[rows] = _without(rows, *search.search_rows(rows, k + 1))
+        z[rows], indices[rows] = other_rows(rows, *search.search_rows(rows, k + 1))
         return part.stop
 
     for done in ordered_map(answer, slices(n, search.block_size(k + 1)), n_threads):
@@ -223,16 +227,8 @@ def _as_points(X: Points) -> Points:
     return points
 
 
-def _check_count(k: int, available: int, n_queries: int) -> None:
+def check_neighbor_count(k: int, available: int, n_queries: int) -> None:
+    """Refuse more neighbours than there are rows, or than fit in memory."""
     if not 0 <= k <= available:
         raise ValueError(f"Cannot find k={k} neighbours among {available} rows. Ask for fewer.")
     require_memory(16 * n_queries * k, f"{k} neighbours of {n_queries} rows", "Ask for fewer.")
-
-
-def _without(rows: Array, z: Array, indices: Array) -> Neighbors:
-    """Drop each row from its own list, or the last entry if its copies crowded it out."""
-    own = indices == rows[:, None]
-    if own[:, 0].all():
-        return z[:, 1:], indices[:, 1:]
-    own[:, -1] |= ~own.any(axis=1)
-    return z[~own].reshape(len(rows), -1), indices[~own].reshape(len(rows), -1)

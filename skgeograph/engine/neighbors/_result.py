@@ -1,9 +1,9 @@
 """What a search for the neighbours of every row returns."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-from ...utils.typing import Array
+from ...utils.typing import Array, Points
 
 # Called with the fraction of a search that is done.
 Progress = Callable[[float], object]
@@ -24,7 +24,14 @@ class SearchReport(NamedTuple):
     @property
     def near_linear(self) -> bool:
         """Whether the search avoids comparing every pair of rows."""
-        return self.method != "brute"
+        return not self.method.endswith("brute")
+
+    @property
+    def summary(self) -> str:
+        """The reason, and the recall if the search is approximate."""
+        if self.recall is None:
+            return self.reason
+        return f"{self.reason} Its recall on a sample of rows is {self.recall:.3f}."
 
 
 class NeighborLists(NamedTuple):
@@ -33,3 +40,10 @@ class NeighborLists(NamedTuple):
     squared_distances: Array
     indices: Array
     search: SearchReport
+
+
+class Index(Protocol):
+    """Stored rows, among which new ones find their neighbours."""
+
+    def query(self, queries: Points, k: int) -> tuple[Array, Array]:
+        """Return squared distances and indices of the k rows nearest to each query, sorted."""
