@@ -11,7 +11,7 @@ import numpy as np
 from skgeograph.engine import KernelGraph
 from skgeograph.engine.affinity.complete import ImplicitGraph
 from skgeograph.engine.plan import make_problem
-from skgeograph.engine.solve.systems import pseudoinverse
+from skgeograph.engine.solve.systems import Pseudoinverse
 from skgeograph.kernels import AbsInnerProduct, Gaussian, Power, Student
 from skgeograph.utils.parallel import single_threaded_blas
 
@@ -45,9 +45,8 @@ def measure(method, n):
     # What `KernelGraph.solve` does, which does not tell its iterations.
     with single_threaded_blas():
         problem = make_problem(X, kernel, None, TOL, None, zero_diagonal=True)
-        x, iterations = pseudoinverse(
-            ImplicitGraph(problem, rng, sparsifier=method), b[:, None], TOL
-        )
+        inverse = Pseudoinverse(ImplicitGraph(problem, rng, sparsifier=method))
+        x, iterations = inverse.solve(b[:, None], TOL)
     solving = time.perf_counter() - start
     residual = max(abs(w @ (x[row, 0] - x[:, 0]) - b[row]) for row, w in exact_rows(X, kernel))
     return H.nnz / 2 / n, graph.spectral_error(H), sparsifying, iterations, solving, float(residual)

@@ -28,9 +28,11 @@ from .plan import (
     plan_graph,
     products_are_affordable,
 )
-from .solve.systems import pseudoinverse
+from .solve.base import StoredGraph
+from .solve.resistance import resistances, worth_sketching
+from .solve.systems import Pseudoinverse
 from .solve.woodbury import woodbury_solve
-from .sparsify import Cloud, resistances, sparsify, spectral_error
+from .sparsify import Cloud, sparsify, spectral_error
 
 
 def checked_sparsifier(
@@ -202,7 +204,7 @@ class KernelGraph:
         def solve(B: Array) -> Array:
             if self.plan.solve.method == "woodbury":
                 return woodbury_solve(self._low_rank, B, tol)
-            return pseudoinverse(self._implicit, B, tol)[0]
+            return self._pseudoinverse.solve(B, tol)[0]
 
         with single_threaded_blas():
             return apply_to(solve, b, self._problem.shape[0], "b")
@@ -229,11 +231,15 @@ class KernelGraph:
         for rows in (i, j):
             if rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= n:
                 raise ValueError(f"i and j must be integers from 0 to {n - 1}.")
-        # The two errors compound to (1 + share) / (1 - share) = 1 + eps at the worst.
-        share = eps / (2 + eps)
-        H, rng = self.sparsify(share), self._rng("resistance")
         with single_threaded_blas():
-            values = resistances(H, i.ravel(), j.ravel(), share, rng, self._problem.n_threads)
+            if worth_sketching(i.size, eps) or not products_are_affordable(self._problem):
+                # The two errors compound to (1 + e) / (1 - e) = 1 + eps at the worst.
+                eps = eps / (2 + eps)
+                graph = StoredGraph(self.sparsify(eps), n_threads=self._problem.n_threads)
+                inverse = Pseudoinverse(graph)
+            else:
+                inverse = self._pseudoinverse
+            values = resistances(inverse, i.ravel(), j.ravel(), eps, self._rng("resistance"))
         return values.reshape(i.shape)
 
     def _rng(self, purpose: str) -> np.random.Generator:
@@ -252,10 +258,11 @@ class KernelGraph:
         return Cloud(self._problem.sources, self._problem.kernel, None, self._problem.n_threads)
 
     @cached_property
-    def _implicit(self) -> ImplicitGraph:
-        return ImplicitGraph(
+    def _pseudoinverse(self) -> Pseudoinverse:
+        graph = ImplicitGraph(
             self._problem, self._rng("solve"), product=self._product, sparsifier=self._sparsifier
         )
+        return Pseudoinverse(graph)
 
     @cached_property
     def _low_rank(self) -> PolynomialProduct:

@@ -18,6 +18,7 @@ from ...utils.limits import LONG_WAIT
 from ...utils.typing import Array, Points
 from ..geometry.coarsen import cell_sums, centroids, grid_cells
 from ..linalg.cg import Operator
+from ..linalg.cholesky import factorize
 from ..multiply.adjacency import Adjacency, not_finite
 from ..multiply.base import Problem
 from ..multiply.direct import DirectProduct
@@ -32,7 +33,7 @@ from ..plan import (
     make_product,
     method_of,
 )
-from ..solve.base import Choice, Graph, StoredGraph, factorize
+from ..solve.base import Choice, Graph, StoredGraph
 from ..sparsify import Cloud, sketch
 
 # Products in float64 cannot be asked for more than this.
@@ -125,6 +126,7 @@ class ImplicitGraph(Graph):
         self.masses = np.broadcast_to(1.0, n) if masses is None else masses
         self.loops = np.broadcast_to(0.0, n) if loops is None else loops
         self._product, self._sparsifier, self._workload = product, sparsifier, workload
+        self.n_threads = problem.n_threads
         self.choices = {}
         # The product that was set up last, by its tolerance. Copies from `with_tol` share it.
         self._latest: dict[float, Adjacency] = {}
@@ -226,24 +228,26 @@ class ImplicitGraph(Graph):
                 method, f"The preconditioner is a sparsifier of {X.shape[0]:,} {nodes}."
             )
         self.choices["sparsify"] = choice
-        n_threads = self.problem.n_threads
-        return StoredGraph(W, masses, loops, n_threads=n_threads, choices=self.choices), cells
+        return StoredGraph(W, masses, loops, n_threads=self.n_threads, choices=self.choices), cells
 
     def preconditioner(self, ground: Array | None, free: Array | None = None) -> Operator:
         stored, cells = self._coarse
         if cells is None:
-            return stored.preconditioner(ground, free)
+            # True products are dear, so the factor pays even where the diagonal would do.
+            return stored.factor(ground, free)
         peak = self.problem.kernel.diagonal(self.problem.sources[:1])[0]
         open_rows = np.ones(len(cells)) if free is None else free.astype(np.float64)
         if free is None:
-            coarse = factorize(stored.W, None if ground is None else np.bincount(cells, ground))
+            coarse = stored.factor(None if ground is None else np.bincount(cells, ground))
         else:
             share = np.bincount(cells, self.masses * open_rows) / stored.masses
             tied = share * (stored.W @ (1 - share) + (1 - share) * stored.masses**2 * peak)
             if ground is not None:
                 tied += np.bincount(cells, ground * open_rows)
             scale = sp.diags_array(share)
-            coarse = factorize(scale @ stored.W @ scale, np.maximum(tied, 0))
+            coarse = factorize(
+                scale @ stored.W @ scale, np.maximum(tied, 0), n_threads=self.n_threads
+            )
         diagonal = self.degrees + self.masses**2 * peak + (0 if ground is None else ground)
         totals = np.bincount(cells, diagonal * open_rows)[:, None]
         totals[totals == 0] = np.inf

@@ -3,6 +3,10 @@
 The columns share each product, which is what costs, and each stops when its error in the
 operator's own norm is small. SciPy's version takes one column and stops on the residual, which
 says little about that norm when weights span many orders of magnitude.
+
+References
+----------
+Hestenes and Stiefel, "Methods of conjugate gradients for solving linear systems" (1952).
 """
 
 import warnings
@@ -38,19 +42,29 @@ def conjugate_gradients(
 ) -> tuple[Array, int]:
     """X with ``|X - A^+ B|_A <= tol |A^+ B|_A`` in each column, and the number of iterations.
 
-    That norm hardly sees weakly tied rows, so `entry_tol` also bounds the estimated error of
-    every entry. `reference` maps the squared norms of the columns of X to those that the errors
-    are relative to. A missed tolerance warns.
+    A missed tolerance warns.
+
+    Parameters
+    ----------
+    operator, precondition : callable
+        Products with A and with an approximate inverse, from (n, n_columns) to the same shape.
+    B : ndarray of shape (n, n_columns)
+    tol : float
+    entry_tol : float
+        A bound on the estimated error of every entry, since the norm hardly sees light rows.
+    reference : callable
+        Maps the squared norms of the columns of X to those that the errors are relative to.
     """
     X, R = np.zeros_like(B), B.copy()
     Z = precondition(R)
-    P, rz = Z, column_dots(R, Z)
+    P, rz = Z.copy(), column_dots(R, Z)
+    scratch = np.empty_like(R)
     energy, longest = np.zeros(len(rz)), np.ones(len(rz))
 
     def unsettled(active: Array) -> Array:
         large = _SAFETY * longest * rz > tol**2 * reference(energy)
         if entry_tol < np.inf and not large[active].all():
-            large |= np.abs(Z).max() > entry_tol
+            large |= max(Z.max(), -Z.min()) > entry_tol
         return active & large & (rz > 0)
 
     active, iterations = unsettled(rz > 0), 0
@@ -61,14 +75,15 @@ def conjugate_gradients(
         # Once rounding has taken over, the operator no longer looks positive.
         active &= curvature > 0
         step = np.divide(rz, curvature, out=np.zeros_like(rz), where=active)
-        X += step * P
-        R -= step * AP
+        X += np.multiply(step, P, out=scratch)
+        R -= np.multiply(step, AP, out=scratch)
         energy += step * rz
         longest = np.maximum(longest, step)
         Z = precondition(R)
         previous, rz = rz, column_dots(R, Z)
         active = unsettled(active)
-        P = Z + P * np.divide(rz, previous, out=np.zeros_like(rz), where=active)
+        P *= np.divide(rz, previous, out=np.zeros_like(rz), where=active)
+        P += Z
     # The recurrence drifts from the true residual, so the promise is checked on a fresh one.
     R = B - operator(X)
     error = longest * np.abs(column_dots(R, precondition(R)))

@@ -5,16 +5,21 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from ...utils.parallel import matmul
 from ...utils.typing import Array, Weights
 from ..linalg.cg import Operator
-from ..linalg.cholesky import Factor
+from ..linalg.cholesky import RESOLUTION, factorize
+from ..linalg.diagonal import diagonal_preconditioner, fast_mixing_gap
+from ..linalg.products import SparseProduct
 
-# A cut lighter than this fraction of the adjacent degrees is below what float64 can resolve.
-RESOLUTION = 1e-12
+__all__ = ["RESOLUTION", "SHIFT", "Choice", "Graph", "StoredGraph"]
+
+# Below these sizes, a factor costs too little for the diagonal to be worth a trial.
+_TRIAL_ENTRIES = 100_000
+_TRIAL_DENSE_NODES = 1000
 # Eigenvalues below this are not told apart.
 SHIFT = 100 * RESOLUTION
 
@@ -39,6 +44,8 @@ class Graph(ABC):
     is_exact : bool
         Whether the weights are in memory. Products are then exact, and `coarse_graph` is the
         graph itself.
+    n_threads : int
+        The threads that products and solves may use.
     choices : dict of str to Choice
         The last method that ran for each of "multiply", "sparsify", "solve" and "eigensolver".
         An operation that has not run has no entry. Graphs derived from this one share the dict.
@@ -47,6 +54,7 @@ class Graph(ABC):
     masses: Array
     loops: Array
     is_exact: bool
+    n_threads: int
     choices: dict[str, Choice]
 
     @property
@@ -61,6 +69,11 @@ class Graph(ABC):
     @abstractmethod
     def preconditioner(self, ground: Array | None, free: Array | None = None) -> Operator:
         """An approximate inverse of L + diag(ground), on the `free` rows and zero on the others."""
+
+    @property
+    def preconditioner_name(self) -> str:
+        """The kind of `preconditioner`, in words."""
+        return "a Cholesky factor"
 
     @abstractmethod
     def subgraph(self, keep: Array) -> "Graph":
@@ -149,7 +162,12 @@ class StoredGraph(Graph):
         return self
 
     def adjacency(self, V: Array) -> Array:
-        return self.W @ V
+        return self._product(V)
+
+    @cached_property
+    def _product(self) -> Operator:
+        W, n_threads = self.W, self.n_threads
+        return SparseProduct(W, n_threads) if sp.issparse(W) else lambda V: matmul(W, V, n_threads)
 
     def subgraph(self, keep: Array) -> "StoredGraph":
         return StoredGraph(
@@ -160,11 +178,40 @@ class StoredGraph(Graph):
             choices=self.choices,
         )
 
+    @cached_property
+    def _fast_mixing_gap(self) -> float | None:
+        """The spectral gap, if the diagonal preconditions well enough to save a factorisation."""
+        W = self.W
+        if W.nnz < _TRIAL_ENTRIES if sp.issparse(W) else len(W) <= _TRIAL_DENSE_NODES:
+            return None
+        return fast_mixing_gap(self._product, self.degrees, self.components)
+
+    @property
+    def preconditioner_name(self) -> str:
+        return "a Cholesky factor" if self._fast_mixing_gap is None else "the diagonal"
+
     def preconditioner(self, ground: Array | None, free: Array | None = None) -> Operator:
+        gap = self._fast_mixing_gap
+        if gap is None:
+            return self.factor(ground, free)
+        ground = np.maximum(0 if ground is None else ground, RESOLUTION * self.degrees)
+        diagonal = self.degrees + ground
+        if free is not None:
+            ground = ground + self.W @ (~free).astype(np.float64)
+        return diagonal_preconditioner(diagonal, ground, self.components, gap, free)
+
+    @cached_property
+    def _ungrounded_factor(self) -> Operator:
+        return factorize(self.W, n_threads=self.n_threads)
+
+    def factor(self, ground: Array | None, free: Array | None = None) -> Operator:
+        """The `preconditioner` that takes the fewest iterations: a Cholesky factor."""
+        if ground is None and free is None:
+            return self._ungrounded_factor
         if free is None:
-            return factorize(self.W, ground)
+            return factorize(self.W, ground, n_threads=self.n_threads)
         to_fixed = self.W @ (~free).astype(np.float64) + (0 if ground is None else ground)
-        solve = factorize(self.W[free][:, free], to_fixed[free])
+        solve = factorize(self.W[free][:, free], to_fixed[free], n_threads=self.n_threads)
 
         def on_free_rows(R: Array) -> Array:
             Z = np.zeros_like(R)
@@ -172,21 +219,6 @@ class StoredGraph(Graph):
             return Z
 
         return on_free_rows
-
-
-def factorize(W: Weights, ground: Array | None) -> Operator:
-    """The inverse of L + diag(ground): exact for a dense W with ground, else approximate."""
-    if ground is None or sp.issparse(W):
-        return Factor(W, ground).solve
-    diagonal = W.sum(axis=1) + ground
-    scale = np.where(diagonal > 0, diagonal, np.inf)[:, None] ** -0.5
-    scaled = W * scale
-    scaled *= -scale.T
-    # Products of tiny entries would be subnormal, which processors handle very slowly.
-    scaled[scaled > -1e-30] = 0
-    np.fill_diagonal(scaled, 1.0)
-    factor = scipy.linalg.cho_factor(scaled.T, lower=True, overwrite_a=True, check_finite=False)
-    return lambda R: scale * scipy.linalg.cho_solve(factor, scale * R, check_finite=False)
 
 
 def _dense_components(linked: Array) -> Array:

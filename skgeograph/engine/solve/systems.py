@@ -8,59 +8,67 @@ estimated on the coarse graph first, and the tolerance of products is tightened 
 import numpy as np
 
 from ...utils.typing import Array
-from ..geometry.coarsen import cell_sums
 from ..linalg.cg import check_errors, column_dots, conjugate_gradients
-from .base import RESOLUTION, Choice, Graph, StoredGraph, factorize
+from ..linalg.nullspace import Components, smallest_eigenvalue
+from .base import RESOLUTION, Choice, Graph, StoredGraph
 
-# Rounding moves a group that is tied at RESOLUTION by about 1e-4, so entries stop above that.
+# Rounding moves a group behind a cut at RESOLUTION by about 1e-4, so entries stop above that.
 _ENTRY_TOL = 1e-3
-_POWER_STEPS = 4
-# As a share of the energy of a unit spike on a typical node.
+# The relative error that a sum of many terms may have.
+_ROUNDING = 1e-13
+# As a fraction of the energy of a unit spike on a typical node.
 _LEAST_ENERGY = 1e-2
-_PCG = Choice("pcg", "Conjugate gradients ran, with a Cholesky factor as the preconditioner.")
 
 
-def centred(V: Array, components: Array, weights: Array | None = None) -> Array:
-    """V less its (weighted) mean on each component."""
-    totals = np.bincount(components, weights)[:, None]
-    sums = cell_sums(components, V if weights is None else V * weights[:, None])
-    return V - (sums / np.where(totals > 0, totals, 1)).take(components, axis=0)
+def _record_solver(graph: Graph) -> None:
+    reason = f"Conjugate gradients ran, with {graph.preconditioner_name} as the preconditioner."
+    graph.choices["solve"] = Choice("pcg", reason)
 
 
-def _spectral_gap(stored: StoredGraph) -> float:
-    """Roughly the least non-zero eigenvalue of L x = lambda D x, by inverse iteration."""
-    volumes, solve = stored.volumes, factorize(stored.W, RESOLUTION * stored.volumes)
-    x, growth = np.random.default_rng(0).standard_normal((len(volumes), 1)), 1.0
-    for _ in range(_POWER_STEPS):
-        x = centred(x, stored.components, volumes)
-        growth = float(np.sqrt(volumes @ x[:, 0] ** 2))
-        if growth == 0:
-            return 1.0
-        x = solve(volumes[:, None] * x / growth)
-    return min(1.0, 1 / growth)
+class Pseudoinverse:
+    """L^+ for one graph, with the factor and the spectral gap kept between solves."""
 
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self._plain = Components(graph.components)
+        if not graph.is_exact:
+            coarse = graph.coarse_graph
+            weighted = Components(coarse.components, coarse.volumes)
+            self._gap = smallest_eigenvalue(weighted.projected(coarse.factor(None)), coarse.volumes)
 
-def pseudoinverse(graph: Graph, B: Array, tol: float) -> tuple[Array, int]:
-    """L^+ B, within `tol` in the Laplacian norm, and the number of iterations."""
-    components = graph.components
-    if not graph.is_exact:
-        graph = graph.with_tol(tol * _spectral_gap(graph.coarse_graph))
-    # Scaling keeps the squared norms of any right-hand side within range.
-    sizes = np.maximum(np.abs(B).max(axis=0), np.finfo(float).tiny)
-    B, degrees, inverse = centred(B / sizes, components), graph.degrees, graph.preconditioner(None)
+    def solve(self, B: Array, tol: float) -> tuple[Array, int]:
+        """L^+ B, within `tol` in the Laplacian norm, and the number of iterations."""
+        X, iterations = self.potentials(B, tol)
+        return self._plain.centred(X), iterations
 
-    def precondition(R: Array) -> Array:
-        # Rounding in a residual comes from the heavy nodes, so it is taken from them again;
-        # and solutions are kept small where degrees are large, so that products lose least.
-        totals = np.bincount(components, degrees)[:, None]
-        excess = cell_sums(components, R) / np.where(totals > 0, totals, 1)
-        R = R - degrees[:, None] * excess.take(components, axis=0)
-        return centred(inverse(R), components, degrees)
+    def potentials(self, B: Array, tol: float) -> tuple[Array, int]:
+        """As `solve`, but with a mean of zero when nodes are weighted by degree.
 
-    graph.choices["solve"] = _PCG
-    X, iterations = conjugate_gradients(graph.laplacian, precondition, B, tol)
-    _check_cuts(graph, X, B, tol)
-    return centred(X, components) * sizes, iterations
+        A remote node may have a huge potential. Its part in the plain mean would then round away
+        the differences between all other nodes.
+        """
+        graph = self.graph if self.graph.is_exact else self.graph.with_tol(tol * self._gap)
+        by_degree = Components(graph.components, graph.degrees)
+        # Scaling keeps the squared norms of any right-hand side within range.
+        sizes = np.maximum(np.abs(B).max(axis=0), np.finfo(float).tiny)
+        B = by_degree.balanced(self._without_mean(B / sizes))
+        precondition = by_degree.projected(graph.preconditioner(None))
+        _record_solver(graph)
+        X, iterations = conjugate_gradients(graph.laplacian, precondition, B, tol)
+        _check_cuts(graph, X, B, tol)
+        return X * sizes, iterations
+
+    def _without_mean(self, B: Array) -> Array:
+        """B less its mean on each component, with no rounding error left on a light node.
+
+        Such an error would be a current through the node's edges, however light they are.
+        """
+        means = self._plain.means(B)
+        noise = _ROUNDING * self._plain.means(np.abs(B))
+        means[np.abs(means) <= noise] = 0
+        B = B - means
+        B[np.abs(B) <= _ROUNDING * np.abs(means)] = 0
+        return B
 
 
 def _check_cuts(graph: Graph, X: Array, B: Array, tol: float) -> None:
@@ -79,14 +87,15 @@ def grounded_solve(
     """(L + diag(ground))^-1 B, given a bound on its least eigenvalue relative to the volumes."""
     graph = graph.with_tol(tol * least_eigenvalue)
     inverse = graph.preconditioner(ground + RESOLUTION * graph.volumes)
-    graph.choices["solve"] = _PCG
+    _record_solver(graph)
     return conjugate_gradients(lambda V: graph.laplacian(V) + ground[:, None] * V, inverse, B, tol)
 
 
 def harmonic_extension(graph: Graph, fixed: Array, values: Array, tol: float) -> tuple[Array, int]:
     """The function of least energy that equals `values`, at most 1 in size, on `fixed` nodes.
 
-    It is zero on groups that are not tied to any fixed node within the resolution of float64.
+    `fixed` is a mask of shape (n_nodes,), and `values` has a row for each fixed node. The result
+    fades to zero behind cuts that are lighter than the resolution of float64.
     """
     boundary = np.zeros((len(fixed), values.shape[1]))
     boundary[fixed] = values
@@ -95,15 +104,25 @@ def harmonic_extension(graph: Graph, fixed: Array, values: Array, tol: float) ->
         return boundary, 0
     if not graph.is_exact:
         graph = graph.with_tol(tol / _longest_walk(graph.coarse_graph, fixed, graph.coarse_index))
-    # Scaling by the volumes lets the solver see the entries of weakly tied groups.
-    inverse, open_rows = graph.preconditioner(RESOLUTION * graph.volumes, free), free[:, None]
+    # The ground is part of the system too. Otherwise each group behind a cut lighter than the
+    # ground would be an eigenvalue that the preconditioner misses, and would cost iterations.
+    ground = RESOLUTION * graph.volumes
+    inverse, open_rows = graph.preconditioner(ground, free), free[:, None]
+    diagonal = (graph.degrees + ground)[:, None]
+
+    def operator(V: Array) -> Array:
+        result = diagonal * V
+        result -= graph.adjacency(V)
+        result[fixed] = 0
+        return result
+
     pulls = graph.laplacian(boundary)
     # Errors are relative to the energy of the whole function, which the solve lowers from that
     # of the boundary values alone. A constant has none, hence the floor.
     initial, floor = column_dots(boundary, pulls), _LEAST_ENERGY * np.median(graph.volumes)
-    graph.choices["solve"] = _PCG
+    _record_solver(graph)
     X, iterations = conjugate_gradients(
-        lambda V: graph.laplacian(V) * open_rows,
+        operator,
         inverse,
         -pulls * open_rows,
         tol,
@@ -117,6 +136,6 @@ def _longest_walk(stored: StoredGraph, fixed: Array, nodes: Array | None) -> flo
     """The most steps that a random walk on `stored` is expected to take to a fixed node."""
     share = 1.0 * fixed if nodes is None else np.bincount(nodes, fixed) / np.bincount(nodes)
     volumes = stored.volumes
-    steps = factorize(stored.W, (share + RESOLUTION) * volumes)(volumes[:, None])
+    steps = stored.factor((share + RESOLUTION) * volumes)(volumes[:, None])
     reached = np.bincount(stored.components, share)[stored.components] > 0
     return float(max(1.0, steps[reached].max()))

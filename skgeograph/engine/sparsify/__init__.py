@@ -2,13 +2,11 @@
 
 from .cloud import Cloud
 from .pipeline import METHODS, preferred_method, sketch, sparsify, spectral_error
-from .resistance import resistances
 
 __all__ = [
     "METHODS",
     "Cloud",
     "preferred_method",
-    "resistances",
     "sketch",
     "sparsify",
     "spectral_error",

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...utils.parallel import single_threaded_blas
 from ...utils.typing import Array, Sparse
-from ..linalg.cholesky import Factor
+from ..linalg.cholesky import factorize
 from ..multiply.adjacency import Adjacency
 from ._kernel_table import SMALLEST_WEIGHT
 from .cloud import Cloud
@@ -55,7 +55,7 @@ class Pencil:
         # Products have absolute errors, so no point counts as lighter than a typical one.
         self.sizes = np.maximum(sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
         self.ground = GROUND * self.sizes
-        self.factor = Factor(guide, self.ground, int(rng.integers(1 << 31)))
+        self.factor = factorize(guide, self.ground, seed=int(rng.integers(1 << 31)))
 
     def against_truth(self, truth: Truth, enough: float = math.inf) -> float:
         """The error against the true graph. The search ends early once it exceeds `enough`."""
@@ -71,7 +71,7 @@ class Pencil:
     def _solve(self, B: Array) -> Array:
         """Apply the preconditioner away from the constant vector, on which both graphs agree."""
         shares = self.sizes / self.sizes.sum()
-        X = self.factor.solve(B - np.outer(shares, B.sum(axis=0)))
+        X = self.factor(B - np.outer(shares, B.sum(axis=0)))
         return X - shares @ X
 
     def _smallest_eigenvalue(self) -> float:

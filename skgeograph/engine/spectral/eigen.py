@@ -72,6 +72,7 @@ def smallest_eigenpairs(
             count - n_null,
             tol,
             SHIFT,
+            graph.n_threads,
         )
     vectors = U / root
     vectors *= np.sign(U[np.abs(U).argmax(axis=0), np.arange(U.shape[1])])

@@ -4,9 +4,17 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from skgeograph.engine.sparsify import resistances
+from skgeograph.engine.solve import resistance
+from skgeograph.engine.solve.base import StoredGraph
+from skgeograph.engine.solve.systems import Pseudoinverse
 from skgeograph.engine.sparsify.edges import Edges
 from skgeograph.engine.sparsify.resistance import resample, with_resistances
+
+
+def resistances(W, i, j, eps, rng, n_threads):
+    W.eliminate_zeros()
+    inverse = Pseudoinverse(StoredGraph(W, n_threads=n_threads))
+    return resistance.resistances(inverse, i, j, eps, rng)
 
 
 def test_resistances_add_along_a_path_and_are_infinite_across_a_gap():
