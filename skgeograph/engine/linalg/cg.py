@@ -37,7 +37,7 @@ def conjugate_gradients(
     precondition: Operator,
     B: Array,
     tol: float,
-    entry_tol: float = np.inf,
+    entry_tol: Array | None = None,
     reference: Operator = np.asarray,
 ) -> tuple[Array, int]:
     """X with ``|X - A^+ B|_A <= tol |A^+ B|_A`` in each column, and the number of iterations.
@@ -50,8 +50,8 @@ def conjugate_gradients(
         Products with A and with an approximate inverse, from (n, n_columns) to the same shape.
     B : ndarray of shape (n, n_columns)
     tol : float
-    entry_tol : float
-        A bound on the estimated error of every entry, since the norm hardly sees light rows.
+    entry_tol : ndarray of shape (n, 1), optional
+        Bounds on the estimated errors of entries, since the norm hardly sees light rows.
     reference : callable
         Maps the squared norms of the columns of X to those that the errors are relative to.
     """
@@ -63,8 +63,8 @@ def conjugate_gradients(
 
     def unsettled(active: Array) -> Array:
         large = _SAFETY * longest * rz > tol**2 * reference(energy)
-        if entry_tol < np.inf and not large[active].all():
-            large |= max(Z.max(), -Z.min()) > entry_tol
+        if entry_tol is not None and not large[active].all():
+            large |= (np.abs(Z) > entry_tol).any()
         return active & large & (rz > 0)
 
     active, iterations = unsettled(rz > 0), 0

@@ -97,39 +97,47 @@ def harmonic_extension(graph: Graph, fixed: Array, values: Array, tol: float) ->
     `fixed` is a mask of shape (n_nodes,), and `values` has a row for each fixed node. The result
     fades to zero behind cuts that are lighter than the resolution of float64.
     """
-    boundary = np.zeros((len(fixed), values.shape[1]))
-    boundary[fixed] = values
+    X = np.zeros((len(fixed), values.shape[1]))
+    X[fixed] = values
     free = ~fixed
     if not free.any():
-        return boundary, 0
+        return X, 0
     if not graph.is_exact:
         graph = graph.with_tol(tol / _longest_walk(graph.coarse_graph, fixed, graph.coarse_index))
-    # The ground is part of the system too. Otherwise each group behind a cut lighter than the
-    # ground would be an eigenvalue that the preconditioner misses, and would cost iterations.
-    ground = RESOLUTION * graph.volumes
-    inverse, open_rows = graph.preconditioner(ground, free), free[:, None]
-    diagonal = (graph.degrees + ground)[:, None]
+    _record_solver(graph)
+    iterations = 0
+    # Conjugate gradients minimise energy, to which a very light node adds nothing. Such nodes
+    # are solved for in a later round, with all heavier ones fixed.
+    while free.any():
+        X[free] = 0
+        X, steps, unsettled = _relax(graph, free, X, tol)
+        iterations += steps
+        free = free & (graph.volumes <= graph.volumes[unsettled].max(initial=0))
+    return X, iterations
 
-    def operator(V: Array) -> Array:
-        result = diagonal * V
-        result -= graph.adjacency(V)
-        result[fixed] = 0
-        return result
 
+def _relax(graph: Graph, free: Array, boundary: Array, tol: float) -> tuple[Array, int, Array]:
+    """`boundary` with its free rows solved for; the iterations; the light nodes still in error."""
+    volumes, open_rows = graph.volumes, free[:, None]
+    light = free & (volumes < RESOLUTION * volumes[free].max())
+    inverse = graph.preconditioner(RESOLUTION * volumes, free)
     pulls = graph.laplacian(boundary)
     # Errors are relative to the energy of the whole function, which the solve lowers from that
     # of the boundary values alone. A constant has none, hence the floor.
-    initial, floor = column_dots(boundary, pulls), _LEAST_ENERGY * np.median(graph.volumes)
-    _record_solver(graph)
+    initial, floor = column_dots(boundary, pulls), _LEAST_ENERGY * np.median(volumes)
     X, iterations = conjugate_gradients(
-        operator,
+        lambda V: graph.laplacian(V) * open_rows,
         inverse,
         -pulls * open_rows,
         tol,
-        _ENTRY_TOL,
+        np.where(light, np.inf, _ENTRY_TOL)[:, None],
         lambda gained: np.maximum(initial - gained, floor),
     )
-    return X + boundary, iterations
+    X += boundary
+    if light.any():
+        errors = inverse(graph.laplacian(X) * open_rows)
+        light &= ~(np.abs(errors).max(axis=1) <= _ENTRY_TOL)
+    return X, iterations, light
 
 
 def _longest_walk(stored: StoredGraph, fixed: Array, nodes: Array | None) -> float:

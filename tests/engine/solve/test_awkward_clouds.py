@@ -7,7 +7,10 @@ from reference import weights
 
 from skgeograph import kernels
 from skgeograph.engine import KernelGraph
+from skgeograph.engine.affinity.complete import ImplicitGraph
 from skgeograph.engine.linalg import cholesky
+from skgeograph.engine.plan import make_problem
+from skgeograph.engine.solve.systems import harmonic_extension
 from skgeograph.utils.parallel import single_threaded_blas
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -111,3 +114,18 @@ def test_a_sparsifier_keeps_eps(kind, method, seed):
     ]
     with single_threaded_blas():
         assert np.abs(scipy.linalg.eigvalsh(*pencil) - 1).max() <= 0.6
+
+
+def test_a_harmonic_extension_gets_light_nodes_right_in_few_iterations():
+    X = np.vstack([awkward_cloud("trail", 0, 1100)[0], [[24, 0], [-15, 0], [0, -20]]])
+    kernel, fixed = kernels.Gaussian(1.0), np.arange(len(X)) < 10
+    values = np.tanh(X[fixed])
+    W = weights(X, kernel)
+    walk = np.eye(len(X)) - W / W.sum(axis=1, keepdims=True)
+    with single_threaded_blas():
+        exact = np.linalg.solve(walk[10:, 10:], -walk[10:, :10] @ values)
+        problem = make_problem(X, kernel, None, 1e-6, 1, zero_diagonal=True)
+        graph = ImplicitGraph(problem, np.random.default_rng(0))
+        found, iterations = harmonic_extension(graph, fixed, values, 1e-5)
+    assert graph.coarse_index is not None and iterations <= 40
+    np.testing.assert_allclose(found[10:], exact, atol=5e-3)
