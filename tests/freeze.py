@@ -11,8 +11,15 @@ import joblib
 import numpy as np
 import scipy.sparse as sp
 from reference import ESTIMATORS, GRAPH_ESTIMATORS, answer, blobs, build, fit, target_for
+from scipy.spatial.distance import cdist, cityblock
+from sklearn.neighbors import KNeighborsTransformer
 
-from skgeograph import KernelGraphTransformer, KernelPCAApprox, kernels
+from skgeograph import (
+    KernelGraphTransformer,
+    KernelPCAApprox,
+    SparsifiedSpectralClustering,
+    kernels,
+)
 from skgeograph.engine import KernelGraph, kernel_operator
 from skgeograph.estimators._base import FORMAT_VERSION
 
@@ -66,6 +73,26 @@ def small_estimators():
     yield "inverse", fit(KernelPCAApprox, rows, y, fit_inverse_transform=True), queries
 
 
+def metric_estimators():
+    X, y = blobs(55, 4, radius=3.0)
+    y, table = y[:45], cdist(X, X[:45])
+    lists = KNeighborsTransformer(n_neighbors=12).fit(X[:45]).transform(X)
+    for name, rows, metric, params in [
+        ("minkowski", X, "minkowski", {"p": 3, "w": np.arange(1.0, 5)}),
+        ("mahalanobis", X, "mahalanobis", {"V": np.cov(X.T)}),
+        ("correlation", X, "correlation", None),
+        ("haversine", X[:, :2] / 10, "haversine", None),
+        ("jaccard", 1.0 * (np.tile(X, 5) > np.linspace(-3, 3, 20)), "jaccard", None),
+        ("missing", np.where(np.eye(55, 4), np.nan, X), "nan_euclidean", None),
+        ("function", X, cityblock, {"w": np.arange(1.0, 5)}),
+        ("distances", table, "precomputed", None),
+        ("sparse_distances", lists, "precomputed", None),
+    ]:
+        # All graph estimators keep a metric alike, so two stand for them.
+        for kind in (SparsifiedSpectralClustering, KernelGraphTransformer):
+            yield name, fit(kind, rows[:45], y, metric=metric, metric_params=params), rows[40:]
+
+
 def coarsened_estimators():
     X, y = blobs(16_400, radius=3.0)
     X = (np.round(X * 512) / 512).astype(np.float32)  # Few digits keep the files small.
@@ -102,7 +129,13 @@ def dask_estimators():
 
 def estimators():
     """A file name and its contents, for each kind of fitted state."""
-    for group in (small_estimators, coarsened_estimators, kernel_pca_routes, dask_estimators):
+    for group in (
+        small_estimators,
+        metric_estimators,
+        coarsened_estimators,
+        kernel_pca_routes,
+        dask_estimators,
+    ):
         for name, model, queries in group():
             saved = {"model": model, "queries": queries, "answers": answer(model, queries)}
             saved["arrays"] = fitted_arrays(model)

@@ -99,8 +99,9 @@ def candidate_affinities(
 
 def find_neighbors(data: GraphInput, k: int, run: Run, *, rough: bool = False) -> NeighborLists:
     """The k nearest other nodes of each node, or all others if there are fewer."""
-    with run.stage("finding neighbours"):
-        return data.space.neighbors(data.nodes.points, min(k, data.n_nodes - 1), run, rough=rough)
+    points, k = data.nodes.points, min(k, data.n_nodes - 1)
+    with run.stage("finding neighbours") as progress:
+        return data.space.neighbors(points, k, run, rough=rough, progress=progress)
 
 
 def neighbor_affinity(data: GraphInput, kernel: LocallyScaled, lists: NeighborLists) -> Affinity:

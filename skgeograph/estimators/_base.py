@@ -44,17 +44,17 @@ class Run:
         self._name, self._verbose = name, verbose
 
     @contextmanager
-    def stage(self, what: str) -> Iterator[None]:
-        """Show a bar, with the time taken, for the work inside the block."""
+    def stage(self, what: str) -> Iterator[Callable[[float], object]]:
+        """Show a bar for the work inside the block, which may report the fraction that is done."""
         if not self._verbose:
-            yield
+            yield lambda fraction: None
             return
         from tqdm.auto import tqdm
 
         layout = "{desc} {bar:20} {elapsed_s:.2f} s"
         with tqdm(total=1, desc=f"{self._name}: {what:<24}", bar_format=layout) as bar:
-            yield
-            bar.update()
+            yield lambda fraction: bar.update(fraction - bar.n)
+            bar.n = 1
 
 
 class KernelEstimator(BaseEstimator):

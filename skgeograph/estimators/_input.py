@@ -175,7 +175,7 @@ def _point_nodes(
     if kernel != "rbf":
         space, points = space.without_constant_columns(points)
     # Scales that are chosen from the data would shrink to the jitter among near-copies.
-    in_place = rows.is_borrowed and points is rows.X and kernel != "rbf"
+    in_place = rows.is_borrowed and points is rows.X and kernel != "rbf" and space.is_euclidean
     return space, merge_rows(points, weights, near_copies, in_place=in_place)
 
 

@@ -49,10 +49,15 @@ def empty_lists(n: int, length: int, dtype: type) -> Neighbors:
     return aligned(shape, dtype, np.inf), aligned(shape, np.int32, -1)
 
 
-def ranked(X: Array, queries: Array, listed: Array, k: int) -> Neighbors:
-    """Return the k rows among X[listed[i]] that are nearest to queries[i], by exact distances."""
+def ranked(
+    X: Array, queries: Array, listed: Array, k: int, precision: type = np.float64
+) -> Neighbors:
+    """Return the k rows among X[listed[i]] that are nearest to queries[i], by exact distances.
+
+    `precision` may be float32, which is several times faster, only if both arrays are.
+    """
     z, indices = empty_lists(len(listed), k, np.float64)
-    rank(read_only(X), read_only(queries), np.ascontiguousarray(listed), z, indices)
+    rank(read_only(X), read_only(queries), np.ascontiguousarray(listed), precision(0), z, indices)
     return z[:, :k], indices[:, :k]
 
 

@@ -53,13 +53,12 @@ def descent_neighbors(
     distances: Distances,
     exact: RowSearch,
     k: int,
-    sample: RecallSample,
     n_threads: int,
     rng: np.random.Generator,
 ) -> NeighborLists | None:
     """The k nearest other rows of each row, or None if an exact search should find them.
 
-    The lists grow while the recall on `sample` is too low. If it stays so, and the exact search
+    The lists grow while the recall on a sample is too low. If it stays so, and the exact search
     would take very long, the last lists are returned with a warning.
     """
     n = distances.X.shape[0]
@@ -74,6 +73,7 @@ def descent_neighbors(
 
     if metric is None or not pays(COMPILE_SECONDS):
         return None
+    sample = RecallSample(exact, n, k, n_threads, rng)
     with Descent(distances.X, *metric, seed=int(rng.integers(2**31))) as descent:
         for _ in range(_ATTEMPTS):
             try:

@@ -5,13 +5,15 @@ import scipy.sparse as sp
 
 from ...utils.limits import announce, require_memory
 from ...utils.parallel import ordered_map, run_all, slices
-from ...utils.typing import Array, Points
+from ...utils.typing import Array, Points, Sparse
 from ..geometry.duplicates import equal_rows
 from ._brute import BruteSearch
-from ._inverted import sparse_neighbors
+from ._descent import descent_neighbors
+from ._distances import CoordinateDistances
+from ._inverted import EXACT_SECONDS, InvertedSearch, exact_row_seconds, tune_inverted
 from ._ivf_loops import FARTHEST
 from ._kdtree import KDTreeSearch
-from ._recall import other_rows
+from ._recall import REQUIRED_RECALL, RowSearch, other_rows
 from ._result import NeighborLists, Progress, SearchReport
 from ._topk import Neighbors
 from ._tuning import CHECKED, ROUGH, Accuracy, IVFSearch, tune_ivf
@@ -34,13 +36,16 @@ COPY_SAMPLE = 256
 def search_method(X: Points, k: int) -> str:
     """Name the search predicted to find k neighbours of every row soonest.
 
-    The answer is "kd_tree", "brute" or "ivf". The inverted file hands over to an exact search if
-    its sample shows that the data have too many intrinsic dimensions to gain from it.
+    The answer is "kd_tree", "brute", "ivf" or "inverted_index". The last two hand over to an exact
+    search if their sample shows that the data have too many intrinsic dimensions to gain from them.
     """
     seconds = _query_seconds(X.shape, k)
     if sp.issparse(X) or X.shape[1] <= TREE_DIMENSIONS:
         del seconds["ivf"]
-    return min(seconds, key=seconds.__getitem__)
+    method = min(seconds, key=seconds.__getitem__)
+    if sp.issparse(X) and method == "brute" and X.shape[0] * exact_row_seconds(X) > EXACT_SECONDS:
+        return "inverted_index"
+    return method
 
 
 def nearest_neighbors(
@@ -71,7 +76,7 @@ def nearest_neighbors(
 class NeighborIndex:
     """Nearest neighbours among the rows of X, dense (float32 or float64) or sparse.
 
-    With `approximate`, a large dense X may get an inverted file, as `report` then says. A query's
+    With `approximate`, a large X may get an approximate search, as `report` then says. A query's
     answer depends neither on the other queries nor on the number of threads.
     """
 
@@ -115,11 +120,13 @@ def _exact_search(X: Points, k: int, n_threads: int) -> KDTreeSearch | BruteSear
 
 def _choose_search(
     X: Points, k: int, accuracy: Accuracy | None, n_threads: int, rng: np.random.Generator
-) -> tuple[KDTreeSearch | BruteSearch | IVFSearch, SearchReport]:
+) -> tuple[KDTreeSearch | BruteSearch | IVFSearch | InvertedSearch, SearchReport]:
     shape = f"{X.shape[0]:,} rows of {X.shape[1]:,} features"
     reason = f"It is predicted to be the fastest search of {shape}, and it is exact."
     if accuracy is None:
         reason = "An exact search was asked for."
+    elif search_method(X, k) == "inverted_index":
+        return _large_sparse_search(X, k, min(accuracy.recall, REQUIRED_RECALL), n_threads, rng)
     elif search_method(X, k) == "ivf":
         seconds = _query_seconds(X.shape, k)
         exact_seconds = min(seconds["kd_tree"], seconds["brute"])
@@ -138,6 +145,19 @@ def _choose_search(
     return search, SearchReport(method, None, reason)
 
 
+def _large_sparse_search(
+    X: Sparse, k: int, recall: float, n_threads: int, rng: np.random.Generator
+) -> tuple[BruteSearch | InvertedSearch, SearchReport]:
+    brute = BruteSearch(X, k, n_threads)
+    exact = RowSearch(brute.search_rows, exact_row_seconds(X))
+    search = tune_inverted(X, k, recall, exact, n_threads, rng)
+    if search is None:
+        reason = "On a sample, an inverted index was too slow at the recall that is required."
+        return brute, SearchReport("brute", None, reason)
+    reason = f"A row finds its neighbours by reading {search.budget:,} entries of its columns."
+    return search, SearchReport("inverted_index", search.recall, reason)
+
+
 def _search_own_rows(
     X: Points,
     k: int,
@@ -150,12 +170,16 @@ def _search_own_rows(
     if not k:
         report = SearchReport("brute", None, "No neighbour is needed.")
         return NeighborLists(np.empty((n, 0)), np.empty((n, 0), np.intp), report)
-    if sp.issparse(X) and (found := sparse_neighbors(X, k, n_threads, rng, progress)) is not None:
-        return found
     search, report = _choose_search(X, k, ROUGH if rough else CHECKED, n_threads, rng)
+    if sp.issparse(X) and isinstance(search, BruteSearch):
+        exact = RowSearch(search.search_rows, exact_row_seconds(X))
+        found = descent_neighbors(CoordinateDistances(X, "euclidean"), exact, k, n_threads, rng)
+        if found is not None:
+            return found
     dtypes: tuple[type, type] = np.float64, np.intp
     if rough and isinstance(search, IVFSearch):
         dtypes = np.float32 if _fits_float32(search) else np.float64, np.int32
+        search = search._replace(precision=dtypes[0])
     z, indices = np.empty((n, k), dtypes[0]), np.empty((n, k), dtypes[1])
     if isinstance(search, BruteSearch):
         seconds = n / 2 * _query_seconds((n, search.dense.shape[1]), k)["brute"]

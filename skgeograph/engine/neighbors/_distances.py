@@ -20,6 +20,8 @@ from ._topk import Neighbors, closest_first, smallest_columns
 
 # Up to this many columns over all pairs of rows, SciPy finishes before a loop has compiled.
 COMPILED_WORK = 2e9
+# SciPy takes only dense rows. Sparse ones with up to this many entries are made dense for it.
+_DENSE_ENTRIES = 1 << 22
 
 # For each metric: its compiled formula, and the seconds that this takes for one column.
 COORDINATE_METRICS = {
@@ -119,8 +121,8 @@ class CoordinateDistances(Distances):
         self.p = p
         self._formula, column_seconds = COORDINATE_METRICS[name]
         n, d = X.shape
-        self._compiled = sp.issparse(X) or n * n * d > COMPILED_WORK
-        if sp.issparse(X):
+        self._compiled = n * n * d > COMPILED_WORK or (sp.issparse(X) and n * d > _DENSE_ENTRIES)
+        if sp.issparse(X) and self._compiled:
             pair_seconds = 2 * X.nnz / n * (_ENTRY_SECONDS + column_seconds)
         else:
             pair_seconds = d * column_seconds
@@ -137,11 +139,12 @@ class CoordinateDistances(Distances):
     def to_all(self, queries: Points) -> Array:
         if self._compiled:
             return super().to_all(queries)
+        queries, X = (rows.toarray() if sp.issparse(rows) else rows for rows in (queries, self.X))
         if self.name == "minkowski":
-            return cdist(queries, self.X, "minkowski", p=self.p)
-        block = cdist(queries, self.X, "cityblock" if self.name == "manhattan" else self.name)
+            return cdist(queries, X, "minkowski", p=self.p)
+        block = cdist(queries, X, "cityblock" if self.name == "manhattan" else self.name)
         if self.name == "braycurtis":
-            block[np.ix_(~queries.any(axis=1), ~self.X.any(axis=1))] = 0
+            block[np.ix_(~queries.any(axis=1), ~X.any(axis=1))] = 0
         return block
 
     def proxy(self, rows: Points) -> Points:

@@ -11,29 +11,31 @@ References
 Anh and Moffat, "Pruned query evaluation using pre-computed impacts" (2006).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
-from ...utils.jit import jit
-from ...utils.pairwise import squared_norms
+from ...utils.pairwise import CANCELLATION, paired, squared_norms
 from ...utils.parallel import run_all, slices
-from ...utils.typing import Array, Sparse
-from ._brute import BruteSearch
-from ._descent import descent_neighbors
-from ._distances import CoordinateDistances
-from ._recall import REQUIRED_RECALL, TUNED_RECALL, RecallSample, RowSearch
-from ._result import NeighborLists, Progress, SearchReport
-from ._topk import Neighbors
+from ...utils.typing import Array, Points, Sparse
+from ._inverted_loops import listed_products, shortlist
+from ._recall import RecallSample, RowSearch, task_rows
+from ._topk import Neighbors, closest_first, smallest_columns
 
 # An exact search that takes no longer than this, on one core, is not worth avoiding.
 EXACT_SECONDS = 1.5
 # The entries that a query reads at first, and the factor by which they grow.
 _FIRST_BUDGET = 1000
-_GROWTH = 1.4
+_GROWTH = 1.3
+# Tuning allows this share of the permitted misses, which leaves a margin for sampling error.
+_TUNING_SHARE = 0.7
 # The shortlist gains a row for so many entries read.
 _ENTRIES_PER_CANDIDATE = 250
 # Lists shorter than this are nearly always read whole, and need no order.
 _SORTED_LENGTH = 16
+# A query's scaled values are clipped to this, so that sums of products stay finite in float32.
+_LARGEST_VALUE = 1e12
 # Measured seconds on one core: for an entry that is read, and for each value of a shortlisted row.
 _READ_SECONDS = 3e-9
 _CANDIDATE_SECONDS = 6e-9
@@ -45,35 +47,7 @@ _SHARED_SECONDS = 1.5e-9
 _LEAST_GAIN = 1.3
 
 
-def sparse_neighbors(
-    X: Sparse, k: int, n_threads: int, rng: np.random.Generator, progress: Progress | None
-) -> NeighborLists | None:
-    """The k nearest other rows of each row of a canonical CSR matrix, approximately.
-
-    The answer is None if an exact search should find them.
-    """
-    n = X.shape[0]
-    row_seconds = _exact_row_seconds(X)
-    if n * row_seconds <= EXACT_SECONDS:
-        return None
-    exact = RowSearch(BruteSearch(X, k, n_threads).search_rows, row_seconds)
-    sample = RecallSample(exact, n, k, n_threads, rng)
-    index = InvertedIndex(X, n_threads)
-    budget = _FIRST_BUDGET
-    while _LEAST_GAIN * (search := index.search(budget, k)).row_seconds < row_seconds:
-        if sample.recall(search.of_rows(sample.rows, k, n_threads)[0]) >= TUNED_RECALL:
-            # The sample that chose the budget would flatter it.
-            fresh = RecallSample(exact, n, k, n_threads, rng)
-            recall = fresh.recall(search.of_rows(fresh.rows, k, n_threads)[0])
-            if recall >= REQUIRED_RECALL:
-                z, indices = search.of_rows(np.arange(n), k, n_threads, progress)
-                reason = f"A row finds its neighbours by reading {budget:,} entries of the columns."
-                return NeighborLists(z, indices, SearchReport("inverted_index", recall, reason))
-        budget = int(budget * _GROWTH)
-    return descent_neighbors(index.distances, exact, k, sample, n_threads, rng)
-
-
-def _exact_row_seconds(X: Sparse) -> float:
+def exact_row_seconds(X: Sparse) -> float:
     """Predict the time of one exact query, from how often two rows share a column."""
     shares = np.bincount(X.indices) / X.shape[0]
     column_seconds = np.minimum(np.square(shares) * _SHARED_SECONDS, _DENSE_SECONDS)
@@ -81,19 +55,19 @@ def _exact_row_seconds(X: Sparse) -> float:
 
 
 class InvertedIndex:
-    """The lists of a CSR matrix's columns. Positive and negative values have separate lists."""
+    """The lists of a canonical CSR matrix's columns. Each sign has a list of its own."""
 
     def __init__(self, X: Sparse, n_threads: int) -> None:
         self.X = X
-        self.distances = CoordinateDistances(X, "euclidean")
-        # Within float32, whatever the units of X.
-        self._values = (X.data / (np.abs(X.data).max(initial=0) or 1)).astype(np.float32)
-        scaled = sp.csr_array((self._values, X.indices, X.indptr), X.shape)
-        self._half_norms = (squared_norms(scaled) / 2).astype(np.float32)
+        # In this unit, float32 holds the values, whatever the units of X.
+        self._unit = np.abs(X.data).max(initial=0) or 1.0
+        self._norms = squared_norms(X)
+        self._half_norms = (self._norms / self._unit / self._unit / 2).astype(np.float32)
         self._shortest = np.argsort(self._half_norms, kind="stable")
-        list_ids = 2 * X.indices.astype(np.int64) + (self._values < 0)
+        values = self._scaled(X)
+        list_ids = 2 * X.indices.astype(np.int64) + (values < 0)
         shape = X.shape[0], 2 * X.shape[1]
-        lists = sp.csr_array((np.abs(self._values), list_ids, X.indptr), shape).tocsc()
+        lists = sp.csr_array((np.abs(values), list_ids, X.indptr), shape).tocsc()
         self._starts = lists.indptr.astype(np.int64)
         # An entry has its value's bits above its row, so entries sort as integers.
         self._entries = lists.data.view(np.uint32).astype(np.uint64) << np.uint64(32)
@@ -106,127 +80,78 @@ class InvertedIndex:
 
         run_all(sort, slices(len(long_lists), 1024), n_threads)
 
-    def search(self, budget: int, k: int) -> RowSearch:
-        """The search for k neighbours that reads `budget` entries for each row."""
-        n = self.X.shape[0]
-        length = min(n, 2 * (k + 1) + budget // _ENTRIES_PER_CANDIDATE)
+    def nearest(self, queries: Sparse, k: int, budget: int) -> Neighbors:
+        """Return k near rows to each query, which reads `budget` entries of the lists."""
+        X, length = self.X, self._shortlist_length(k, budget)
+        listed = np.empty((queries.shape[0], length), np.intp)
+        structure, lists = (queries.indptr, queries.indices), (self._starts, self._entries)
+        scaled = *structure, self._scaled(queries)
+        shortlist(scaled, lists, self._half_norms, self._shortest[:length], budget, listed)
 
-        def nearest(rows: Array, count: int) -> Neighbors:
-            # A few spare rows make up for the rounding of float32.
-            listed = np.empty((len(rows), min(length, count + 2)), np.intp)
-            _shortlist(
-                rows,
-                (self.X.indptr, self.X.indices, self._values),
-                (self._starts, self._entries),
-                self._half_norms,
-                self._shortest[:length],
-                budget,
-                listed,
-            )
-            return self.distances.nearest_listed(self.X[rows], listed, count)
+        products, stored = np.empty(listed.shape), (X.indptr, X.indices, X.data)
+        listed_products((*structure, queries.data), stored, listed, np.zeros(X.shape[1]), products)
+        norms = squared_norms(queries)[:, None] + self._norms[listed]
+        z = norms - 2 * products
+        # Where the products cancel, the differences decide.
+        i, j = np.nonzero(z < CANCELLATION * norms)
+        z[i, j] = paired(queries, i, X, listed[i, j], distance=True)
+        best = smallest_columns(z, k)
+        z, listed = (np.take_along_axis(table, best, axis=1) for table in (z, listed))
+        return closest_first(z, listed, k)
 
-        seconds = budget * _READ_SECONDS + length * self.X.nnz / n * _CANDIDATE_SECONDS
-        return RowSearch(nearest, seconds)
+    def row_seconds(self, k: int, budget: int) -> float:
+        """Predict the time of one query on one core."""
+        values = self._shortlist_length(k, budget) * self.X.nnz / self.X.shape[0]
+        return float(budget * _READ_SECONDS + values * _CANDIDATE_SECONDS)
 
+    def _shortlist_length(self, k: int, budget: int) -> int:
+        return int(min(self.X.shape[0], 2 * k + budget // _ENTRIES_PER_CANDIDATE))
 
-@jit
-def _offer(scores: Array, members: Array, score: float, member: int) -> None:
-    """Put an entry in place of the root of a min-heap."""
-    slot = 0
-    while 2 * slot + 1 < len(scores):
-        child = 2 * slot + 1
-        if child + 1 < len(scores):
-            child += scores[child + 1] < scores[child]
-        if scores[child] >= score:
-            break
-        scores[slot], members[slot] = scores[child], members[child]
-        slot = child
-    scores[slot], members[slot] = score, member
+    def _scaled(self, rows: Sparse) -> Array:
+        return np.clip(rows.data / self._unit, -_LARGEST_VALUE, _LARGEST_VALUE).astype(np.float32)
 
 
-@jit
-def _share_level(lengths: Array, weights: Array, budget: int) -> float:
-    """The level at which reading min(length, level * weight) of each list spends the budget."""
-    level = 0.0
-    for _ in range(8):
-        left, open_weight = float(budget), 0.0
-        for i in range(len(lengths)):
-            if lengths[i] <= level * weights[i]:
-                left -= lengths[i]
-            else:
-                open_weight += weights[i]
-        if open_weight == 0:
-            break
-        level = left / open_weight
-    return level
+class InvertedSearch(NamedTuple):
+    """An inverted index, the entries that a query reads, and the recall of that on a sample."""
+
+    lists: InvertedIndex
+    budget: int
+    recall: float = 0.0
+
+    @property
+    def order(self) -> Array:
+        """The rows of X, in the order in which they are best searched."""
+        return np.arange(self.lists.X.shape[0])
+
+    def block_size(self, k: int) -> int:
+        """Return the number of queries in one task."""
+        return task_rows(self.lists.row_seconds(k, self.budget))
+
+    def search(self, queries: Points, k: int) -> Neighbors:
+        """Return k near rows to each query."""
+        return self.lists.nearest(sp.csr_array(queries, dtype=np.float64), k, self.budget)
+
+    def search_rows(self, rows: Array, k: int) -> Neighbors:
+        """Return k near rows to each of the given rows, itself counted."""
+        return self.search(self.lists.X[rows], k)
 
 
-@jit
-def _shortlist(
-    rows: Array,
-    X: tuple[Array, Array, Array],
-    lists: tuple[Array, Array],
-    half_norms: Array,
-    shortest: Array,
-    budget: int,
-    listed: Array,
-) -> None:
-    """Fill listed[i] with distinct rows near X[rows[i]], which maximise <x, y> - |y|² / 2.
+def tune_inverted(
+    X: Sparse, k: int, recall: float, exact: RowSearch, n_threads: int, rng: np.random.Generator
+) -> InvertedSearch | None:
+    """Return the cheapest search for k other rows at this recall, or None if `exact` is faster."""
+    index = InvertedIndex(X, n_threads)
+    # The sample that chooses the budget would flatter it, so another one measures the recall.
+    tuning, checking = (RecallSample(exact, X.shape[0], k, n_threads, rng) for _ in range(2))
 
-    `lists` holds where each list starts, and the entries. The rows in `shortest` are always
-    candidates, since a short row is near even to rows that share no column with it.
-    """
-    indptr, columns, values = X
-    starts, entries = lists
-    products = np.zeros(len(half_norms), np.float32)
-    touched = np.empty(len(half_norms) + 1, np.uint32)
-    query = np.zeros(len(starts) // 2, np.float32)
-    scores, members = np.empty(len(shortest), np.float32), np.empty(len(shortest), np.intp)
-    best_scores = np.empty(listed.shape[1], np.float32)
-    least_half_norm, tiny = half_norms[shortest[0]], np.float32(1e-37)
-    for i in range(len(rows)):
-        first, size = indptr[rows[i]], indptr[rows[i] + 1] - indptr[rows[i]]
-        stops, lengths, weights = np.empty(size, np.int64), np.empty(size), np.empty(size)
-        for j in range(size):
-            value = values[first + j]
-            list_id = 2 * np.int64(columns[first + j]) + (value < 0)
-            stops[j] = starts[list_id + 1]
-            lengths[j] = stops[j] - starts[list_id]
-            weights[j] = np.float64(value) ** 2
-            query[columns[first + j]] = value
-        level = _share_level(lengths, weights, budget)
+    def recall_on(sample: RecallSample, budget: int) -> float:
+        search = RowSearch(InvertedSearch(index, budget).search_rows, index.row_seconds(k, budget))
+        return sample.recall(search.of_rows(sample.rows, k, n_threads)[0])
 
-        n_touched = len(shortest)
-        for j in range(n_touched):
-            touched[j] = shortest[j]
-            products[shortest[j]] = tiny
-        for j in range(size):
-            weight = abs(values[first + j])
-            for position in range(stops[j] - int(min(lengths[j], level * weights[j])), stops[j]):
-                entry = entries[np.uint64(position)]
-                row = np.uint32(entry)
-                value = np.uint32(entry >> np.uint64(32)).view(np.float32)
-                touched[np.uint64(n_touched)] = row
-                n_touched += products[row] == 0
-                # `tiny` marks the row as touched even if the product underflows.
-                products[row] += weight * value + tiny
-
-        for j in range(len(scores)):
-            scores[j] = -np.inf
-        for j in range(n_touched):
-            row = touched[j]
-            product = products[row]
-            products[row] = 0
-            if product - least_half_norm > scores[0] and product - half_norms[row] > scores[0]:
-                _offer(scores, members, product - half_norms[row], np.intp(row))
-
-        for j in range(len(best_scores)):
-            best_scores[j] = -np.inf
-        for member in members:
-            score = -half_norms[member]
-            for position in range(indptr[member], indptr[member + 1]):
-                score += query[np.uint64(columns[position])] * values[np.uint64(position)]
-            if score > best_scores[0]:
-                _offer(best_scores, listed[i], score, member)
-        for j in range(size):
-            query[columns[first + j]] = 0
+    budget = _FIRST_BUDGET
+    while _LEAST_GAIN * index.row_seconds(k + 1, budget) < exact.row_seconds:
+        is_enough = 1 - recall_on(tuning, budget) <= _TUNING_SHARE * (1 - recall)
+        if is_enough and (measured := recall_on(checking, budget)) >= recall:
+            return InvertedSearch(index, budget, measured)
+        budget = int(budget * _GROWTH)
+    return None

@@ -18,10 +18,16 @@ from scipy.spatial.distance import squareform
 from ...utils.parallel import run_all, slices
 from ...utils.typing import Array
 from ..geometry.kmeans import lloyd
-from ._coordinates import AffineMap, Coordinates, aligned, empty_lists, padded, ranked
-from ._ivf_loops import ROWS_PER_PANEL, choose_lists, encode, scan_lists
-from ._simd import PANEL, TILE
-from ._topk import Neighbors
+from ._coordinates import AffineMap, Coordinates, aligned, padded
+from ._ivf_loops import (
+    INFINITE_BITS,
+    ROWS_PER_PANEL,
+    choose_lists,
+    close_shortlists,
+    encode,
+    scan_lists,
+)
+from ._simd import LANES, PANEL, TILE
 
 # Lists per √n, which balances choosing lists against scanning them.
 LISTS_PER_ROOT = 1.0
@@ -81,14 +87,10 @@ class InvertedFile:
 
         run_all(store, tasks, n_threads)
 
-    def search(self, queries: Array, k: int, reach: float, length: int, count: int) -> Neighbors:
-        """Return the `count` nearest rows of each query's shortlist."""
-        return ranked(self.X, queries, self.shortlist(queries, k, reach, length)[0], count)
-
     def shortlist(
-        self, queries: Array, k: int, reach: float, length: int
+        self, queries: Array, k: int, reach: float, length: int, *, sort: bool = False
     ) -> tuple[Array, Array, Array]:
-        """Return the rows that seem nearest to each query, sorted, and −1 where too few were seen.
+        """Return the rows that seem nearest to each query, and then −1 where too few were seen.
 
         Also return each query's radius, which is its distance to the k-th row of its nearest list,
         and its list scores. It visits the lists whose border is within `reach` times that radius.
@@ -97,20 +99,28 @@ class InvertedFile:
         points = self.coordinates.of(queries, np.arange(n))
         scores = self.list_scores(points)[:n]
         homes = scores.argmin(axis=1)
-        best, members = empty_lists(n, length, np.float32)
+        room = padded(2 * length, LANES) + PANEL + LANES
+        keys, members = aligned((n, room), np.int32), aligned((n, room), np.int32)
+        candidates = keys, members, np.zeros(n, np.int64), np.full(n, INFINITE_BITS, np.int32)
+        kth = np.empty(n, np.int32)
         visitors = np.empty((n_lists, n), np.int16)
         order, places, counts = _group(homes, n_lists)
         visitors[homes[order], places] = order
         lists = self.centroids, self.starts, self.panels, self.panel_terms, self.slot_rows
-        results = length, best, members, *self._work_space()
+        results = *candidates, length, *self._work_space()
         scan_lists(points, visitors, counts, *lists, *results)
+        close_shortlists(*candidates, length, k, kth)
 
-        radii = np.sqrt(np.abs(best[:, k - 1]))
+        radii = np.sqrt(kth.view(np.float32))
         counts[:], margins = 0, np.empty(scores.shape[1], np.float32)
         reaches = radii * np.float32(reach)
         choose_lists(scores, homes, reaches, self.closeness, visitors, counts, margins)
         scan_lists(points, visitors, counts, *lists, *results)
-        return members[:, :length], radii, scores
+        close_shortlists(*candidates, length, 0, kth)
+        listed = members[:, :length]
+        if sort:
+            listed = np.take_along_axis(listed, keys[:, :length].argsort(kind="stable"), axis=1)
+        return listed, radii, scores
 
     def margins(self, scores: Array) -> Array:
         """Return the distance from each query to the border between its nearest list and each."""

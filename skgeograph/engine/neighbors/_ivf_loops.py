@@ -4,16 +4,20 @@ A row's result depends on that row alone, which BLAS does not promise. The loops
 because each NumPy function that numba meets adds to the time of compiling.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ...utils.jit import jit, jit_fast
 from ...utils.typing import Array
 from ._simd import (
+    LANES,
     PANEL,
     TILE,
     ZERO_POINT,
     at_most,
     byte_tile,
+    count_at_most,
     float_tile,
     insert,
     lowest_bit,
@@ -27,6 +31,8 @@ FARTHEST = 1e12
 ROWS_PER_PANEL = 64
 # How many candidates ahead a row is fetched from memory.
 FETCH_AHEAD = 2
+# The bits of infinity in float32. Floats of at least zero are ordered like their bits.
+INFINITE_BITS = 0x7F800000
 
 
 @jit_fast
@@ -123,6 +129,64 @@ def choose_lists(
 
 
 @jit
+def _bound_for(keys: Array, query: int, size: int, least: int, most: int) -> Any:
+    """Bisect for a bound that `least` to `most` keys do not exceed, or more if they are tied."""
+    low, high = np.int32(INFINITE_BITS), np.int32(0)
+    for i in range(size):
+        low = low if low < keys[query, i] else keys[query, i]
+        high = high if high > keys[query, i] else keys[query, i]
+    for i in range(LANES):
+        keys[query, size + i] = INFINITE_BITS
+    below, bound = np.int64(low) - 1, np.int64(high)
+    while bound - below > 1:
+        middle = (below + bound) >> 1
+        count = count_at_most(keys, query * keys.shape[1], size, middle)
+        if least <= count <= most:
+            return middle
+        below, bound = (middle, bound) if count < least else (below, middle)
+    return bound
+
+
+@jit
+def _trim(
+    keys: Array, members: Array, sizes: Array, bounds: Array, query: int, least: int, most: int
+) -> None:
+    """Keep `least` to `most` of a query's best candidates, and lower its bound to theirs."""
+    size = sizes[query]
+    bound = _bound_for(keys, query, size, least, most)
+    ties = most - count_at_most(keys, query * keys.shape[1], size, bound - 1)
+    kept = np.uint64(0)
+    for i in range(size):
+        key = keys[query, i]
+        keys[query, kept], members[query, kept] = key, members[query, i]
+        ties -= key == bound
+        kept += np.uint64((key < bound) | ((key == bound) & (ties >= 0)))
+    sizes[query], bounds[query] = kept, bound
+
+
+@jit
+def close_shortlists(
+    keys: Array, members: Array, sizes: Array, bounds: Array, length: int, k: int, kth: Array
+) -> None:
+    """Cut each query's candidates to `length`, or fill them up with −1.
+
+    If k is positive, `kth` receives each query's k-th least key, or infinity.
+    """
+    for query in range(len(sizes)):
+        if sizes[query] > length:
+            _trim(keys, members, sizes, bounds, query, length, length)
+        if k > 0:
+            size, largest = sizes[query], INFINITE_BITS
+            if size >= k:
+                bound, largest = _bound_for(keys, query, size, k, k), 0
+                for i in range(size):
+                    largest = keys[query, i] if largest < keys[query, i] <= bound else largest
+            kth[query] = largest
+        for i in range(sizes[query], length):
+            keys[query, i], members[query, i] = INFINITE_BITS, -1
+
+
+@jit
 def scan_lists(
     points: Array,
     visitors: Array,
@@ -132,23 +196,30 @@ def scan_lists(
     panels: Array,
     panel_terms: Array,
     slot_rows: Array,
-    length: int,
-    best: Array,
+    keys: Array,
     members: Array,
+    sizes: Array,
+    bounds: Array,
+    length: int,
     codes: Array,
     terms: Array,
     tile: Array,
 ) -> None:
     """Offer the members of each list to the shortlists of the queries that visit it.
 
+    Candidates are appended in no order, and cut to about `length` when their room runs out. That
+    is several times faster than keeping them sorted.
+
     points : (queries, axes)
     visitors, counts : (lists, queries) and (lists,), as `choose_lists` writes them
     centroids, starts : (lists, axes), and (lists + 1,) with the first panel of each list
     panels, panel_terms : as `encode` writes them
     slot_rows : (panels × PANEL,), the row of X in each slot
-    best, members : (queries, at least `length`), sorted lists whose first `length` entries count
+    keys, members : (queries, room), the bits of the candidates' squared distances, and their rows
+    sizes, bounds : (queries,), the number of candidates, and the largest key that is let in
     codes, terms, tile : work space, (ROWS_PER_PANEL, axes / 4), (ROWS_PER_PANEL, 3), (TILE, PANEL)
     """
+    full = keys.shape[1] - PANEL - LANES
     for list_id in range(len(counts)):
         for first in range(0, counts[list_id], ROWS_PER_PANEL):
             height = counts[list_id] - first
@@ -162,17 +233,30 @@ def scan_lists(
                     if i % TILE == 0:
                         byte_tile(codes, terms, i, panels, panel_terms, panel, tile)
                     query = visitors[list_id, first + i]
-                    hits = at_most(tile, i % TILE * PANEL, best[query, length - 1])
+                    bound = np.int32(bounds[query]).view(np.float32)
+                    hits = at_most(tile, i % TILE * PANEL, bound)
+                    if not hits:
+                        continue
+                    row, size = np.uint64(query), np.uint64(sizes[query])
                     while hits:
                         lane = lowest_bit(hits)
                         hits &= hits - 1
-                        member = slot_rows[panel * PANEL + lane]
-                        insert(best, members, query, tile[i % TILE, lane], member)
+                        key = np.float32(tile[i % TILE, np.uint64(lane)]).view(np.int32)
+                        keys[row, size] = key if key > 0 else 0
+                        members[row, size] = slot_rows[np.uint64(panel * PANEL + lane)]
+                        size += np.uint64(1)
+                    sizes[row] = size
+                    if sizes[row] > full:
+                        most = length + length // 4
+                        _trim(keys, members, sizes, bounds, np.int64(query), length, most)
 
 
 @jit
-def rank(X: Array, queries: Array, listed: Array, z: Array, indices: Array) -> None:
-    """Merge the rows X[listed[i]] into query i's sorted list, by exact distance. −1 is no row."""
+def rank(X: Array, queries: Array, listed: Array, zero: float, z: Array, indices: Array) -> None:
+    """Merge the rows X[listed[i]] into query i's sorted list, by distance. −1 is no row.
+
+    Distances are summed in the type of `zero`.
+    """
     width = listed.shape[1]
     for i in range(len(listed)):
         for j in range(width):
@@ -183,5 +267,5 @@ def rank(X: Array, queries: Array, listed: Array, z: Array, indices: Array) -> N
                 elif i + 1 < len(listed) and j + FETCH_AHEAD < 2 * width:
                     ahead = listed[i + 1, j + FETCH_AHEAD - width]
                 ahead = ahead if ahead >= 0 else listed[i, j]
-                distance = squared_distance(queries, i, X, listed[i, j], ahead)
+                distance = squared_distance(queries, i, X, listed[i, j], ahead, zero)
                 insert(z, indices, i, distance, listed[i, j])

@@ -110,7 +110,7 @@ class MetricIndex:
         if proxy is not None and self.n_points > _LEAST_NEIGHBORS:
             k, rng = _LEAST_NEIGHBORS, np.random.default_rng(0)
             sample = RecallSample(self._exact.among_rows, self.n_points, k, n_threads, rng)
-            self._proxy_index = NeighborIndex(proxy, n_threads)
+            self._proxy_index = NeighborIndex(proxy, n_threads, approximate=True)
             factors = _sufficient_factors(distances, proxy, self._proxy_index, k, sample)
             self._factor = 2 * factors[0] if factors else None
 
@@ -181,10 +181,8 @@ def _approximate_neighbors(
     """The lists of the first approximate search that serves, or None."""
     n = distances.X.shape[0]
     proxy = distances.proxy(distances.X)
-    if proxy is None and distances.for_pynndescent() is None:
-        return None
-    sample = RecallSample(exact, n, k, n_threads, rng)
     if proxy is not None:
+        sample = RecallSample(exact, n, k, n_threads, rng)
         factors = _sufficient_factors(distances, proxy, NeighborIndex(proxy, n_threads), k, sample)
         # The Euclidean search may be approximate too, so a second, longer list may be needed.
         for factor in factors[:3:2]:
@@ -202,7 +200,7 @@ def _approximate_neighbors(
                 )
                 method = f"shortlist:{lists.search.method}"
                 return NeighborLists(z, indices, SearchReport(method, recall, reason))
-    return descent_neighbors(distances, exact, k, sample, n_threads, rng)
+    return descent_neighbors(distances, exact, k, n_threads, rng)
 
 
 def _shortlist_length(factor: float, k: int) -> int:

@@ -23,9 +23,11 @@ TILE = 4
 PANEL = 64
 # Rows that are quantised, and lists that are kept sorted, have a multiple of this many entries.
 LANES = 16
-# Stored bytes are 1 to 127. With seven bits, AVX2's 16-bit sum of two products cannot saturate,
-# and the bytes mean the same to instructions that take them as signed.
-ZERO_POINT = 64
+# Stored bytes are 1 to 63, and a query's -63 to 63. Eight of their products then fit in 16 bits,
+# so that AVX2 needs to widen its sums only once in BYTE_COLUMNS columns.
+LARGEST_BYTE = 63
+ZERO_POINT = 32
+BYTE_COLUMNS = 4
 
 _I8, _I16, _I32, _I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
 _F32 = ir.FloatType()
@@ -83,23 +85,33 @@ class _Emitter:
     def add_product(self, total: Any, a: Any, b: Any) -> Any:
         return self.fadd(total, self.fmul(a, b, flags=("contract",)), flags=("contract",))
 
-    def add_byte_products(self, total: Any, stored: Any, signed: Any) -> Any:
+    def add_byte_products(self, total: Any, columns: list[tuple[Any, Any]]) -> Any:
+        """Add to each int32 lane the products of its bytes, in pairs of stored and signed ones."""
+        if "avx2" not in self.features or self.features & {"avx512vnni", "avxvnni"}:
+            for stored, signed in columns:
+                total = self.add_byte_column(total, stored, signed)
+            return total
+        bits = 32 * self.lanes
+        octets, shorts = ir.VectorType(_I8, bits // 8), ir.VectorType(_I16, bits // 16)
+        multiply, widen = {
+            256: ("llvm.x86.avx2.pmadd.ub.sw", "llvm.x86.avx2.pmadd.wd"),
+            512: ("llvm.x86.avx512.pmaddubs.w.512", "llvm.x86.avx512.pmaddw.d.512"),
+        }[bits]
+        sums = shorts(None)
+        for column in columns:
+            operands = (self.bitcast(x, octets) for x in column)
+            sums = self.add(sums, self.named(multiply, shorts, *operands))
+        ones = self.repeat(_I16(1), shorts.count)
+        return self.add(total, self.named(widen, total.type, sums, ones))
+
+    def add_byte_column(self, total: Any, stored: Any, signed: Any) -> Any:
         """Add to each int32 lane the four products of the bytes in that lane."""
         words, bits = total.type, 32 * self.lanes
         if self.features & {"avx512vnni", "avxvnni"}:
             return self.named(f"llvm.x86.avx512.vpdpbusd.{bits}", words, total, stored, signed)
-        a, b = (self.bitcast(x, ir.VectorType(_I8, bits // 8)) for x in (stored, signed))
-        shorts = ir.VectorType(_I16, bits // 16)
         if "dotprod" in self.features:
+            a, b = (self.bitcast(x, ir.VectorType(_I8, bits // 8)) for x in (stored, signed))
             return self.named("llvm.aarch64.neon.sdot.v4i32.v16i8", words, total, a, b)
-        if "avx2" in self.features:
-            names = {
-                256: ("avx2.pmadd.ub.sw", "avx2.pmadd.wd"),
-                512: ("avx512.pmaddubs.w.512", "avx512.pmaddw.d.512"),
-            }[bits]
-            pairs = self.named(f"llvm.x86.{names[0]}", shorts, a, b)
-            ones = self.repeat(_I16(1), shorts.count)
-            return self.add(total, self.named(f"llvm.x86.{names[1]}", words, pairs, ones))
         for byte in range(4):
             left, right = (self.repeat(_I32(shift), self.lanes) for shift in (24 - 8 * byte, 24))
             a, b = (self.ashr(self.shl(x, left), right) for x in (stored, signed))
@@ -109,7 +121,7 @@ class _Emitter:
     def tile_sums(self, left: Any, row: Any, panels: Any, panel: Any, finish: Any) -> None:
         """Call finish(i, j, sums) with left[row + i] times the panel's rows from j on."""
         depth, entry = self.extract_value(left.shape, 1), left.data.type.pointee
-        step = self.add_product if entry == _F32 else self.add_byte_products
+        unrolled = 1 if entry == _F32 else BYTE_COLUMNS
         vector = ir.VectorType(entry, self.lanes)
         # x86 processors before AVX-512 have only sixteen registers.
         across = 2 if "sse2" in self.features and self.lanes < 16 else 4
@@ -120,12 +132,23 @@ class _Emitter:
             first = self.mul(strip.index, _I64(across * self.lanes))
             for total in sums.values():
                 self.store(vector(None), total)
-            with cgutils.for_range(self.builder, depth) as column:
-                place = self.mul(self.add(self.mul(panel, depth), column.index), _I64(PANEL))
+            steps = cgutils.for_range_slice(self.builder, _I64(0), depth, _I64(unrolled))
+            with steps as (column, _):
+                place = self.mul(self.add(self.mul(panel, depth), column), _I64(PANEL))
                 for (i, j), total in sums.items():
-                    a = self.read(panels, self.add(place, first), j, self.lanes)
-                    b = self.repeat(self.read(left, self.add(starts[i], column.index)), self.lanes)
-                    self.store(step(self.load(total), a, b), total)
+                    pairs = [
+                        (
+                            self.read(panels, self.add(place, first), j + c * PANEL, self.lanes),
+                            self.repeat(
+                                self.read(left, self.add(starts[i], column), c), self.lanes
+                            ),
+                        )
+                        for c in range(unrolled)
+                    ]
+                    if entry == _F32:
+                        self.store(self.add_product(self.load(total), *pairs[0]), total)
+                    else:
+                        self.store(self.add_byte_products(self.load(total), pairs), total)
             for (i, j), total in sums.items():
                 finish(i, self.add(first, _I64(j)), self.load(total))
 
@@ -210,8 +233,8 @@ def quantise(
 ) -> None:
     """Round points[row] − origins[origin] to bytes, which go to row i of the int32 array `out`.
 
-    The bytes are multiples of a step, plus `zero`, and at most 127. terms[i] receives the step, the
-    squared norm of the rounded row, and the sum of the multiples.
+    The bytes are multiples of a step, plus `zero`, and at most LARGEST_BYTE. terms[i] receives the
+    step, the squared norm of the rounded row, and the sum of the multiples.
     """
     floats, ints = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES)
     n_vectors = e.sdiv(e.extract_value(points.shape, 1), _I64(LANES))
@@ -226,7 +249,7 @@ def quantise(
         sizes = e.named(f"llvm.fabs.v{LANES}f32", floats, gaps(loop.index))
         e.store(e.larger(sizes, e.load(largest)), largest)
     reach = e.larger(e.fold(e.load(largest), e.larger), _F32(2.0**-100))
-    step = e.fdiv(reach, e.sitofp(e.sub(_I64(127), zero), _F32))
+    step = e.fdiv(reach, e.sitofp(e.sub(_I64(LARGEST_BYTE), zero), _F32))
     factor, rounder = e.repeat(e.fdiv(_F32(1), step), LANES), e.repeat(_F32(_ROUNDER), LANES)
     with cgutils.for_range(e.builder, n_vectors) as loop:
         shifted = e.add_product(rounder, gaps(loop.index), factor)
@@ -247,6 +270,28 @@ def at_most(e: Any, array: Any, position: Any, bound: Any) -> Any:
     """The bit mask of those of the PANEL entries from `position` on that do not exceed `bound`."""
     flags = e.fcmp_ordered("<=", e.read(array, position, 0, PANEL), e.repeat(bound, PANEL))
     return e.bitcast(flags, _I64)
+
+
+@_instruction(types.none)
+def prefetch(e: Any, array: Any, position: Any) -> None:
+    """Start to fetch an entry from memory. It need not exist."""
+    address = e.bitcast(e.gep(array.data, [position]), cgutils.voidptr_t)
+    e.named("llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+
+
+@_instruction(types.int64)
+def count_at_most(e: Any, array: Any, position: Any, size: Any, bound: Any) -> Any:
+    """How many of `size` int32 entries from `position` on do not exceed `bound`.
+
+    Entries are read up to the next multiple of LANES, so those must exist and exceed it.
+    """
+    ints = ir.VectorType(_I32, LANES)
+    counts = cgutils.alloca_once_value(e.builder, ints(None))
+    bounds = e.repeat(e.trunc(bound, _I32), LANES)
+    with cgutils.for_range_slice(e.builder, _I64(0), size, _I64(LANES)) as (column, _):
+        flags = e.icmp_signed("<=", e.read(array, e.add(position, column), 0, LANES), bounds)
+        e.store(e.add(e.load(counts), e.zext(flags, ints)), counts)
+    return e.zext(e.fold(e.load(counts), e.add), _I64)
 
 
 @_instruction(types.int64)
@@ -279,8 +324,11 @@ def insert(e: Any, scores: Any, members: Any, row: Any, score: Any, member: Any)
 
 
 @_instruction(types.float64)
-def squared_distance(e: Any, A: Any, i: Any, B: Any, j: Any, ahead: Any) -> Any:
-    """The float64 squared distance from A[i] to B[j]. B[ahead] is meanwhile fetched."""
+def squared_distance(e: Any, A: Any, i: Any, B: Any, j: Any, ahead: Any, zero: Any) -> Any:
+    """The squared distance from A[i] to B[j], summed in the type of `zero`.
+
+    B[ahead] is meanwhile fetched.
+    """
     d, double = e.extract_value(A.shape, 1), ir.DoubleType()
     whole = e.and_(d, _I64(-LANES))
 
@@ -290,7 +338,7 @@ def squared_distance(e: Any, A: Any, i: Any, B: Any, j: Any, ahead: Any) -> Any:
         gaps = e.fsub(*(x if x.type == kind else e.fpext(x, kind) for x in (a, b)))
         e.store(e.add_product(e.load(total), gaps, gaps), total)
 
-    sums = cgutils.alloca_once_value(e.builder, ir.VectorType(double, LANES)(None))
+    sums = cgutils.alloca_once_value(e.builder, ir.VectorType(zero.type, LANES)(None))
     with cgutils.for_range_slice(e.builder, _I64(0), whole, _I64(LANES)) as (column, _):
         add_squares(sums, column, LANES)
         for line in range(0, LANES, 8 if B.data.type.pointee == double else LANES):
@@ -300,4 +348,4 @@ def squared_distance(e: Any, A: Any, i: Any, B: Any, j: Any, ahead: Any) -> Any:
     total = cgutils.alloca_once_value(e.builder, e.fold(e.load(sums), e.fadd))
     with cgutils.for_range_slice(e.builder, whole, d, _I64(1)) as (column, _):
         add_squares(total, column, 1)
-    return e.load(total)
+    return e.load(total) if zero.type == double else e.fpext(e.load(total), double)

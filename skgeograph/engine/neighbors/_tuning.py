@@ -20,7 +20,7 @@ from ._topk import Neighbors
 
 
 class Accuracy(NamedTuple):
-    """What a search must reach on the sample.
+    """What a search must reach on a sample of `sample_rows` rows.
 
     `crossings` is the share to be met of the true neighbours that lie in another list than their
     row. It is held apart from the recall, because a graph that lost mainly those edges would show
@@ -30,13 +30,13 @@ class Accuracy(NamedTuple):
     recall: float
     distance_ratio: float
     crossings: float
+    sample_rows: int
 
 
-CHECKED = Accuracy(recall=0.97, distance_ratio=math.inf, crossings=0.985)
-ROUGH = Accuracy(recall=0.8, distance_ratio=1.01, crossings=0.93)
+CHECKED = Accuracy(recall=0.97, distance_ratio=math.inf, crossings=0.985, sample_rows=256)
+ROUGH = Accuracy(recall=0.8, distance_ratio=1.01, crossings=0.93, sample_rows=128)
 # Tuning allows this share of the permitted error, which leaves a margin for sampling error.
 TUNING_SHARE = 0.7
-SAMPLE_ROWS = 256
 # The numbers of principal axes that are tried, and the rows from which they are estimated.
 AXIS_COUNTS = (64, 128, 192, 256)
 AXIS_ROWS = 2048
@@ -56,7 +56,7 @@ BYTE_SECONDS = 5e-12
 PAIR_SECONDS = 1.5e-10
 VISIT_SECONDS = 5e-10
 RANKING_SECONDS = 4e-10
-KEEPING_SECONDS = 8e-8
+KEEPING_SECONDS = 6e-8
 # Lists that a query is assumed to visit, before they exist.
 TYPICAL_VISITS = 8
 # A task is short enough not to delay an interrupt, and its list scores stay in the cache.
@@ -74,6 +74,7 @@ class IVFSearch(NamedTuple):
     query_seconds: float
     recall: float
     distance_ratio: float
+    precision: type = np.float64
 
     @property
     def order(self) -> Array:
@@ -89,7 +90,8 @@ class IVFSearch(NamedTuple):
         """Return k near rows to each query."""
         queries = queries.toarray() if sp.issparse(queries) else queries
         length = max(self.length, math.ceil(self.length * k / self.k))
-        return self.lists.search(queries, max(k, self.k), self.reach, length, k)
+        listed = self.lists.shortlist(queries, max(k, self.k), self.reach, length)[0]
+        return ranked(self.lists.X, queries, listed, k, self.precision)
 
     def search_rows(self, rows: Array, k: int) -> Neighbors:
         """Return k near rows to each of the given rows, itself counted."""
@@ -107,7 +109,7 @@ def tune_ivf(
     """Return a search for k ≥ 2 rows a query, or None if a query would take `rival_seconds`."""
     n = len(X)
     plain = standard_coordinates(X)
-    rows = rng.choice(n, min(n, SAMPLE_ROWS), replace=False)
+    rows = rng.choice(n, min(n, accuracy.sample_rows), replace=False)
     with single_threaded_blas():
         sample = sample_neighbors(X, rows, k, min(n, LONGEST * k + SPARE_ROWS), plain, n_threads)
         projected = _projection(X, sample.half(0), plain, accuracy, n_threads, rng)
@@ -180,11 +182,12 @@ def _settle(
     affordable = (1 + FREE_SHARE) * seconds(reach, k)
     while reach < 1 and seconds(GROWTH * reach, k) <= affordable:
         reach *= GROWTH
-    listed = lists.shortlist(X[tuning.rows], k, reach, longest)[0]
+    listed = lists.shortlist(X[tuning.rows], k, reach, longest, sort=True)[0]
     length = _shortest_length(_listed_distances(X, tuning.rows, listed), tuning, accuracy)
 
     while seconds(reach, length) < rival_seconds:
-        recall, ratio = checking.accuracy(lists.search(X[checking.rows], k, reach, length, k)[0])
+        listed = lists.shortlist(X[checking.rows], k, reach, length)[0]
+        recall, ratio = checking.accuracy(ranked(X, X[checking.rows], listed, k)[0])
         if recall >= accuracy.recall and ratio <= accuracy.distance_ratio:
             return IVFSearch(lists, k, reach, length, seconds(reach, length), recall, ratio)
         if length == longest and reach > 1:

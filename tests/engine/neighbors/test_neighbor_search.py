@@ -23,9 +23,9 @@ def curved_sheet(n, d):
     return np.tanh(normal(n, 5) @ np.random.default_rng(1).normal(size=(5, d)) / 2)
 
 
-def check(z, indices, table, *, exact=True):
+def check(z, indices, table, *, exact=True, rtol=1e-13):
     """Assert that the lists are well formed, and return the share of true neighbours in them."""
-    np.testing.assert_allclose(z, np.take_along_axis(table, indices, axis=1), rtol=1e-13)
+    np.testing.assert_allclose(z, np.take_along_axis(table, indices, axis=1), rtol=rtol)
     steps = np.diff(z, axis=1)
     assert ((steps > 0) | (steps == 0) & (np.diff(indices, axis=1) > 0)).all()
     truth = np.sort(table, axis=1)[:, : z.shape[1]]
@@ -34,11 +34,11 @@ def check(z, indices, table, *, exact=True):
     return (z <= truth[:, -1:] * (1 + 1e-9)).mean()
 
 
-def check_own(X, found, *, exact=True):
+def check_own(X, found, *, exact=True, rtol=1e-13):
     rows = np.arange(0, len(X), max(1, len(X) // 300))
     table = cdist(X[rows], X, "sqeuclidean")
     table[np.arange(len(rows)), rows] = np.inf
-    return check(found[0][rows], found[1][rows], table, exact=exact)
+    return check(found[0][rows], found[1][rows], table, exact=exact, rtol=rtol)
 
 
 FORMS = {
@@ -132,6 +132,77 @@ def test_the_inverted_file_keeps_its_recall(d, form, searches):
     recall = check_own(X, found, exact=False)
     assert recall >= 0.955
     assert found.search.recall == pytest.approx(recall, abs=0.025)
+
+
+@pytest.mark.parametrize("form", ["float32", "huge float32", "plain", "some copies"])
+def test_the_rough_mode_lists_rows_that_are_nearly_as_close(form, searches):
+    X = FORMS[form](curved_sheet(3000, 150))
+    z, indices, search = nearest_neighbors(X, 10, rough=True)
+    assert z.dtype == (np.float32 if form == "float32" else np.float64)
+    table = cdist(X[:300], X, "sqeuclidean")
+    np.testing.assert_allclose(z[:300], np.take_along_axis(table, indices[:300], 1), rtol=1e-5)
+    truth = np.sort(table, axis=1)[:, 1:11]
+    ratio = np.sqrt(z[:300]).sum() / np.sqrt(truth).sum()
+    assert search.method == "ivf" and 1 - 1e-6 < ratio < 1.012
+
+
+def test_an_approximate_index_answers_each_query_by_itself(searches):
+    X, queries = np.split(curved_sheet(4300, 150), [4000])
+    queries[:5], queries[5:10] = X[:5], queries[5:10] * 1e45
+    index = NeighborIndex(X, 2, approximate=True)
+    z, indices = index.query(queries, 8)
+    assert index.report.method == "ivf" and (z[:5, 0] == 0).all()
+    assert check(z, indices, cdist(queries, X, "sqeuclidean"), exact=False) >= 0.95
+    for i in (0, 7, 299):
+        np.testing.assert_array_equal(index.query(queries[[i]], 8)[1], indices[[i]])
+
+
+def test_progress_moves_within_a_search_and_can_interrupt_it(searches):
+    fractions = []
+    nearest_neighbors(curved_sheet(5000, 20), 10, n_threads=2, progress=fractions.append)
+    assert len(fractions) > 3 and fractions == sorted(fractions) and fractions[-1] == 1
+
+    def interrupt(fraction):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        nearest_neighbors(curved_sheet(5000, 20), 10, n_threads=2, progress=interrupt)
+
+
+def topics(n):
+    """Sparse rows of either sign, which share most columns with those of their own topic."""
+    rng = np.random.default_rng(0)
+    columns = 40 * (np.arange(n) % 25)[:, None] + rng.integers(40, size=(n, 12))
+    columns[:, :3] = rng.integers(6, size=(n, 3))
+    X = np.zeros((n, 1000))
+    np.put_along_axis(X, columns, rng.normal(1, 0.6, (n, 12)), axis=1)
+    X[:3], X[3:10] = 0, X[10:17]
+    return X
+
+
+@pytest.fixture
+def slow_sparse_brute(monkeypatch):
+    monkeypatch.setattr(_dispatch, "exact_row_seconds", lambda X: 1e-3)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-60, 1e60])
+def test_the_inverted_index_keeps_its_recall(scale, slow_sparse_brute):
+    X = scale * topics(2000)
+    found = nearest_neighbors(sp.csr_array(X), 10, n_threads=2)
+    assert found.search.method == "inverted_index"
+    recall = check_own(X, found, exact=False, rtol=1e-10)
+    assert recall >= 0.94 and found.search.recall == pytest.approx(recall, abs=0.03)
+    assert (found.squared_distances[3:17, 0] == 0).all()
+    np.testing.assert_array_equal(found[:2], nearest_neighbors(sp.csr_array(X), 10)[:2])
+
+
+def test_the_inverted_index_answers_new_empty_and_remote_queries(slow_sparse_brute):
+    queries, X = np.split(topics(2200), [200])
+    queries[20:23] *= 1e45
+    index = NeighborIndex(sp.csr_array(X), approximate=True)
+    assert index.report.method == "inverted_index"
+    table = cdist(queries, X, "sqeuclidean")
+    assert check(*index.query(sp.csr_array(queries), 5), table, exact=False, rtol=1e-10) >= 0.94
 
 
 def test_the_inverted_file_projects_and_skips_lists_where_it_can(searches):
