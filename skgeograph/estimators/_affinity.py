@@ -53,7 +53,7 @@ class Affinity:
     base_plan : callable
         Gives the methods that have built the graph and multiplied by it so far.
     many_dimensions : bool
-        Whether the automatic kernel found the points to have many intrinsic dimensions.
+        Whether the neighbour search found the points to have many intrinsic dimensions.
     """
 
     graph: Graph
@@ -88,7 +88,9 @@ def candidate_affinities(
     elif isinstance(kernel, Kernel):
         yield complete_affinity(data, kernel, run, n_columns)
     elif isinstance(kernel, LocallyScaled):
-        yield neighbor_affinity(data, kernel, find_neighbors(data, kernel.n_neighbors, run))
+        lists = find_neighbors(data, kernel.n_neighbors, run)
+        few = data.nodes.points.shape[1] <= 3 or has_few_dimensions(lists.squared_distances)
+        yield replace(neighbor_affinity(data, kernel, lists), many_dimensions=not few)
     else:
         n_features = data.nodes.points.shape[1]
         lists = find_neighbors(data, data.n_neighbors or neighbors_needed(n_features, aim), run)

@@ -13,8 +13,8 @@ from ..utils.typing import Array, Points
 from ..utils.validation import check_count, check_number, check_option
 from ._validation import warn_caller
 
-# What the graph is for: comparing partitions, spreading classes, or fitting smooth functions.
-Aim = Literal["clusters", "classes", "smooth"]
+# What the graph is for: comparing partitions, spreading classes, smooth functions, or its edges.
+Aim = Literal["clusters", "classes", "smooth", "edges"]
 
 NAMES = ("auto", "rbf", "nearest_neighbors", "poly", "cosine", "linear", "precomputed")
 
@@ -40,6 +40,8 @@ _WIDE = _Preset(n_neighbors=36, scale_neighbor=15, density_power=1.0)
 _VALLEYS = _Preset(n_neighbors=16, scale_neighbor=5, density_power=5.0)
 # In many dimensions all but the very nearest neighbours are about equally far.
 _MANY = _Preset(n_neighbors=10, scale_neighbor=5, density_power=2.0)
+# Classes spread further on a wider graph, on which near-copies cannot trap a random walk.
+_MANY_FOR_CLASSES = _Preset(n_neighbors=12, scale_neighbor=12, density_power=0.0)
 # Coordinates and real values should vary evenly, and not jump wherever points are sparse.
 _SMOOTH = _Preset(n_neighbors=16, scale_neighbor=10, density_power=0.0)
 # Rows whose neighbours set a default gamma, and the neighbour that does.
@@ -141,7 +143,7 @@ def local_kernels(
     elif few_dimensions:
         presets = [_WIDE, _VALLEYS] if aim == "clusters" else [_FINE]
     else:
-        presets = [_MANY]
+        presets = [_MANY_FOR_CLASSES if aim == "classes" else _MANY]
     if n_neighbors is not None:
         presets = [_resized(preset, n_neighbors) for preset in presets]
     # On a handful of points, so wide a scale would connect everything to everything.

@@ -16,6 +16,8 @@ from ._distance_matrix import distance_nodes
 from ._fitted_graph import FittedGraph
 from ._space import Space
 
+_NODE_NEIGHBORS = 12
+
 
 def row_graph(graph: FittedGraph, X: Points, weights: Array | None, eps: float, run: Run) -> Sparse:
     """The n x n weights among rows: a sparsifier of a complete graph, else the graph itself."""
@@ -38,6 +40,22 @@ def row_graph(graph: FittedGraph, X: Points, weights: Array | None, eps: float, 
         return H
     H = H.tocoo()
     return compact_csr(sp.coo_array((H.data, (kept[H.row], kept[H.col])), shape=(n, n)))
+
+
+def node_graph(
+    graph: FittedGraph, X: Points, weights: Array | None, nodes: Array, rows: Array, run: Run
+) -> Sparse:
+    """A sparse graph on some `nodes`, of which `rows` holds one training row each.
+
+    It is the given graph if there is one, and else connects each node to its nearest.
+    """
+    if graph.points is None or graph.space.metric == "precomputed":
+        return compact_csr(row_graph(graph, X, weights, 0.0, run)[rows][:, rows])
+    kernel = LocallyScaled(_NODE_NEIGHBORS, _NODE_NEIGHBORS, density_power=0.0)
+    points = graph.points if len(nodes) == len(graph.masses) else graph.points[nodes]
+    z, neighbors, _ = graph.space.neighbors(points, min(_NODE_NEIGHBORS, len(nodes) - 1), run)
+    scales = local_scales(kernel, z)
+    return compact_csr(local_weights(kernel, z, neighbors, scales, graph.masses[nodes]))
 
 
 def _neighbor_rows(

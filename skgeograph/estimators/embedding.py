@@ -7,15 +7,14 @@ import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ..engine.solve.base import Graph
-from ..engine.spectral.eigen import smallest_eigenpairs
 from ..kernels import Kernel, LocallyScaled
 from ..utils.typing import Array, Points, Sparse
 from ..utils.validation import check_count
-from ._affinity import build_affinity
+from ._affinity import Affinity, build_affinity
 from ._base import Run
 from ._dask.blocks import is_dask, lazily
 from ._docs import with_shared_docs
+from ._eigenmap import Eigenmap, eigenmap
 from ._graph_base import (
     NODES_PER_EIGENVECTOR,
     RESIDUAL_PER_EPS,
@@ -23,6 +22,10 @@ from ._graph_base import (
     require_eigenvector_memory,
 )
 from ._validation import warn_caller
+
+# A group that keeps three quarters of its edges' weight to itself may be set aside as an outlier.
+# The graph of a kernel that is named by its formula loses only groups that are all but cut off.
+_OUTLIER_EIGENVALUE, _CUT_OFF_EIGENVALUE = 0.25, 1e-6
 
 
 @with_shared_docs
@@ -46,6 +49,9 @@ class SparsifiedSpectralEmbedding(
         The eigenvectors of the random-walk Laplacian after the constant one.
     eigenvalues_ : ndarray of shape (n_components,)
         Their eigenvalues, rising.
+    outliers_ : ndarray of bool of shape (n_samples,)
+        The rows in tiny groups that are barely attached. They are left out of the eigenproblem,
+        and take the coordinates of the nearest other row. For a Dask array, it covers the sample.
     affinity_matrix_ : scipy.sparse.csr_array of shape (n_samples, n_samples)
         A sparse graph within `eps` of that of `kernel_`. It is built when first read.
     %(fitted)s
@@ -111,10 +117,16 @@ class SparsifiedSpectralEmbedding(
             rows, _, weights = self._in_memory(run, X, None, sample_weight)
             data = self._read_input(rows, weights, run, min_rows=2)
             data = data.coarsened(run, NODES_PER_EIGENVECTOR * count, eps)
-            require_eigenvector_memory("n_components", count, data.n_nodes)
+            _require_nodes(count, data.n_nodes)
             affinity = build_affinity(data, run, "smooth", count + 2)
-            self.eigenvalues_, self._node_vectors = _eigenmap(affinity.graph, count, eps, run)
+            limit = _CUT_OFF_EIGENVALUE if isinstance(data.kernel, Kernel) else _OUTLIER_EIGENVALUE
+            with run.stage("finding eigenvectors"):
+                found = eigenmap(affinity.graph, count, RESIDUAL_PER_EPS * eps, limit, run.rng)
+            self.eigenvalues_ = found.values
+            self._node_vectors = _place_outliers(affinity, found, run)
             self._store_graph(data, affinity)
+            self.outliers_ = self._on_rows(data.nodes, ~found.kept, _no_outliers)
+            _warn_of_pieces(affinity, found, int(self.outliers_.sum()))
             with run.stage("placing the rows"):
                 if self._graph.interpolates:
                     self._row_vectors = self._extend(data.rows.X)
@@ -173,23 +185,53 @@ class SparsifiedSpectralEmbedding(
         return self._graph.extend(X, self._node_vectors, self._n_threads, self.eigenvalues_)
 
 
-def _eigenmap(graph: Graph, count: int, eps: float, run: Run) -> tuple[Array, Array]:
-    """The `count` smallest eigenpairs after the constant one."""
-    n = len(graph.masses)
-    if n <= count:
+def _require_nodes(count: int, n_nodes: int) -> None:
+    if n_nodes <= count:
         raise ValueError(
             f"n_components={count} needs more than {count} distinct rows with weight, and X "
-            f"has {n}. Lower n_components."
+            f"has {n_nodes}. Lower n_components."
         )
-    n_parts = graph.components.max() + 1
-    if n_parts > 1:
+    require_eigenvector_memory("n_components", count, n_nodes)
+
+
+def _no_outliers(X: Points) -> Array:
+    return np.zeros(X.shape[0], bool)
+
+
+def _place_outliers(affinity: Affinity, found: Eigenmap, run: Run) -> Array:
+    """The coordinates of all nodes. An outlier takes those of the nearest node that is none."""
+    kept = found.kept
+    if kept.all():
+        return found.vectors
+    vectors = np.zeros((len(kept), found.vectors.shape[1]))
+    vectors[kept] = found.vectors
+    if affinity.fitted.points is not None:
+        vectors[~kept] = found.vectors[affinity.fitted.nearest_among(kept, run.n_threads)]
+        return vectors
+    # Without points, outliers take the mean over their edges, working outwards from the others.
+    # Those that no path reaches stay at the origin.
+    edges, placed = affinity.graph.coarse_graph.W[~kept], kept.copy()
+    outliers = np.flatnonzero(~kept)
+    while True:
+        totals = edges @ placed.astype(np.float64)
+        front = (totals > 0) & ~placed[outliers]
+        if not front.any():
+            return vectors
+        vectors[outliers[front]] = edges[front] @ vectors / totals[front, None]
+        placed[outliers[front]] = True
+
+
+def _warn_of_pieces(affinity: Affinity, found: Eigenmap, n_outliers: int) -> None:
+    """Warn of a disconnected graph, and of any change to a graph that the user has defined."""
+    n_components = affinity.graph.components.max() + 1
+    if found.n_components > 1:
         warn_caller(
-            f"The graph has {n_parts} connected components, so the first coordinates only tell "
-            "them apart. Widen the kernel, or embed each component by itself.",
+            f"The graph has {n_components} connected components, so the first coordinates only "
+            "tell them apart. Widen the kernel, or embed each component by itself.",
         )
-    with run.stage("finding eigenvectors"):
-        values, vectors = smallest_eigenpairs(graph, count + 1, RESIDUAL_PER_EPS * eps, run.rng)
-    # Rotate the null-space basis so that its first vector is constant. That vector is dropped.
-    null = vectors[:, :n_parts]
-    null[:] = null @ np.linalg.qr((graph.volumes @ null)[:, None], mode="complete")[0]
-    return values[1:], vectors[:, 1:].copy()
+    if n_outliers and (n_components > 1 or not isinstance(affinity.fitted.kernel, LocallyScaled)):
+        pieces = f"{n_components} connected components" if n_components > 1 else "loose ends"
+        warn_caller(
+            f"The graph has {pieces}. {n_outliers} rows in tiny groups would shrink all others to "
+            "a dot, so they were set aside; outliers_ marks them. Widen the kernel, or drop them."
+        )

@@ -100,7 +100,7 @@ class KernelGraphTransformer(
                 )
             eps = self._read_eps(run)
             data = self._read_input(X, sample_weight, run)
-            affinity = build_affinity(data, run, "classes", 1)
+            affinity = build_affinity(data, run, "edges", 1)
             self._store_graph(data, affinity)
             # The edges are the output, so they are in the units of the user's weights.
             unit, of_row = data.weights.unit, data.nodes.of_row

@@ -10,14 +10,19 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
 from ..kernels import Kernel, LocallyScaled
+from ..utils.parallel import safe_openmp, single_threaded_blas
 from ..utils.typing import Array, Points, Sparse
-from ..utils.validation import check_number, check_option
+from ..utils.validation import check_count, check_number, check_option
 from ._affinity import build_affinity
+from ._base import Run
+from ._coarsen import Nodes
 from ._dask.blocks import is_dask, lazily
 from ._docs import with_shared_docs
 from ._graph_base import GraphEstimator
 from ._input import GraphInput
+from ._row_graph import node_graph
 from ._semi_supervised.base import (
+    as_shares,
     coarsen_around,
     fill_unreached,
     gather_known,
@@ -25,8 +30,14 @@ from ._semi_supervised.base import (
 )
 from ._semi_supervised.class_mass import check_class_prior, correct_masses
 from ._semi_supervised.objectives import OBJECTIVES
+from ._semi_supervised.refine import refine_shares
+from ._semi_supervised.suggest import margin_doubt, suggest_nodes
 from ._semi_supervised.targets import label_strata, read_labels
-from ._validation import check_sample_weight
+from ._validation import check_sample_weight, warn_caller
+
+_DEFAULT_ALPHA = 0.99
+# Suggestions are chosen from a sample of the points: at least so many, and so many for each label.
+_MIN_CANDIDATES, _CANDIDATES_PER_LABEL = 6000, 20
 
 
 @with_shared_docs
@@ -45,6 +56,11 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
     class_prior : "auto", None or array-like of shape (n_classes,), default="auto"
         None gives the plain solution. "auto" corrects the classes' masses as far as that gives a
         cleaner cut of the graph. An array gives each class's known share of the unlabelled rows.
+    refine : bool or "auto", default="auto"
+        Whether the solution is put to a vote of each row's neighbours, which a linear model joins
+        in many dimensions. It corrects the classes' masses first. "auto" refines the harmonic
+        objective under ``class_prior="auto"``, unless the kernel is named by its formula or is
+        "nearest_neighbors".
     unlabeled : object, default="auto"
         What marks a row without a label, beside None, NaN and pandas' NA. "auto" means -1,
         unless the labels are exactly -1 and +1.
@@ -80,6 +96,9 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
     1.0
     """
 
+    # An estimator that was saved in format 1 has no attribute of this name.
+    refine: bool | str = "auto"
+
     def __init__(
         self,
         kernel: str | Kernel | LocallyScaled = "auto",
@@ -89,8 +108,9 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
         metric: str | Callable[..., float] = "euclidean",
         metric_params: dict[str, Any] | None = None,
         objective: str = "harmonic",
-        alpha: float = 0.99,
+        alpha: float = _DEFAULT_ALPHA,
         class_prior: Any = "auto",
+        refine: bool | str = "auto",
         unlabeled: Any = "auto",
         tol: float = 1e-5,
         n_jobs: int | None = None,
@@ -105,6 +125,7 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
         self.objective = objective
         self.alpha = alpha
         self.class_prior = class_prior
+        self.refine = refine
         self.unlabeled = unlabeled
         self.tol = tol
         self.n_jobs = n_jobs
@@ -128,23 +149,31 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
         """
         with self._fitting() as run:
             objective = OBJECTIVES[check_option("objective", self.objective, OBJECTIVES)]
-            alpha = check_number("alpha", self.alpha, 0, 1)
+            alpha = self._read_alpha()
             tol = check_number("tol", self.tol, 0, 1)
             rows, y, weights = self._in_memory(run, X, y, sample_weight, label_strata)
             data = self._read_input(rows, weights, run)
-            self.classes_, labelled, indicators = _read_classes(data, y, self.unlabeled)
+            has_label, labels = read_labels(y, self.unlabeled, len(data.rows))
+            self.classes_, labelled, indicators = _read_classes(data, has_label, labels)
             prior = check_class_prior(self.class_prior, len(self.classes_))
+            refining = self._read_refine(data, prior)
             data = coarsen_around(data, labelled, run)
             known = gather_known(data, labelled, indicators)
             affinity = build_affinity(data, run, "classes", len(self.classes_))
             with run.stage("spreading"):
                 shares, reached, iterations = objective(affinity.graph, known, tol, alpha)
-                free = reached & ~known.mask
-                shares = correct_masses(affinity.graph, _as_shares(shares), free, prior)
+                shares, free = as_shares(shares), reached & ~known.mask
+                if refining:
+                    linear = affinity.many_dimensions and data.space.is_euclidean
+                    points = data.nodes.points if linear else None
+                    shares = refine_shares(affinity.graph, shares, known, free, points)
+                else:
+                    shares = correct_masses(affinity.graph, shares, free, prior)
             fill_unreached(data, affinity.fitted, shares, reached, known, run)
             self._store_graph(data, affinity)
             self.n_iter_ = max(iterations, 1)
             self._node_shares = shares
+            self._has_label, self._node_rows = has_label, _representatives(data.nodes, labelled)
             self._row_shares = self._on_rows(data.nodes, shares, self._extend)
         lazy = is_dask(X)
         self.label_distributions_ = self.predict_proba(X) if lazy else self._row_shares
@@ -212,22 +241,96 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
             )
         )
 
+    def suggest_rows(self, n: int) -> Array:
+        """The unlabelled training rows that are most worth labelling next, as a batch.
+
+        They lie where the classes are in doubt or no label is near, and apart from each other.
+
+        Parameters
+        ----------
+        n : int
+            The number of rows.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            Their positions in the X of `fit`, the most useful first.
+        """
+        check_is_fitted(self)
+        n = check_count("n", n)
+        if self._sampled or not hasattr(self, "_has_label"):
+            raise ValueError(
+                "suggest_rows needs to know which training rows have a label, which a fit on a "
+                "large Dask array or by an earlier release does not keep. Fit again, in memory."
+            )
+        if n > (~self._has_label).sum():
+            raise ValueError(
+                f"n={n} is more than the {(~self._has_label).sum()} rows without a label. Lower n."
+            )
+        self._require_unchanged_rows()
+        with single_threaded_blas(), safe_openmp():
+            rows = self._suggest_distinct_rows(n)
+        # Copies and rows without weight are suggested only when nothing else is left.
+        others = ~self._has_label
+        others[rows] = False
+        return np.append(rows, np.flatnonzero(others)[: n - len(rows)])
+
+    def _suggest_distinct_rows(self, n: int) -> Array:
+        run = Run(type(self).__name__, 0, self.n_jobs, verbose=False)
+        nodes = np.flatnonzero(self._node_rows >= 0)
+        labelled = self._has_label[self._node_rows[nodes]]
+        size = max(_MIN_CANDIDATES, _CANDIDATES_PER_LABEL * (n + labelled.sum()))
+        if self._graph.points is not None and self._graph.space.metric != "precomputed":
+            sample = labelled | (run.rng.permutation(len(nodes)) < size)
+            nodes, labelled = nodes[sample], labelled[sample]
+        rows, count = self._node_rows[nodes], min(n, int((~labelled).sum()))
+        if not count:
+            return rows[:0]
+        W = node_graph(self._graph, self._training.X, self._training.weights, nodes, rows, run)
+        doubt = margin_doubt(self._node_shares[nodes])
+        return rows[suggest_nodes(W, self._graph.masses[nodes], labelled, doubt, count)]
+
+    def _read_alpha(self) -> float:
+        alpha = check_number("alpha", self.alpha, 0, 1)
+        if alpha != _DEFAULT_ALPHA and self.objective != "spreading":
+            warn_caller(
+                f"alpha={self.alpha!r} has no effect with objective={self.objective!r}. Pass "
+                "objective='spreading', or leave alpha at its default."
+            )
+        return alpha
+
+    def _read_refine(self, data: GraphInput, prior: Array | str | None) -> bool:
+        """Whether the solution is to be refined."""
+        if isinstance(self.refine, str) and self.refine == "auto":
+            textbook = isinstance(data.kernel, Kernel) or self.kernel == "nearest_neighbors"
+            return self.objective == "harmonic" and isinstance(prior, str) and not textbook
+        if not isinstance(self.refine, bool | np.bool_):
+            raise ValueError(f"refine={self.refine!r} must be True, False or 'auto'.")
+        if self.refine and not isinstance(prior, str):
+            raise ValueError(
+                f"refine=True chooses the classes' masses itself, so it cannot keep class_prior="
+                f"{self.class_prior!r}. Leave one of the two at 'auto'."
+            )
+        return bool(self.refine)
+
     def _extend(self, X: Points) -> Array:
-        return _as_shares(self._graph.extend(X, self._node_shares, self._n_threads))
+        return as_shares(self._graph.extend(X, self._node_shares, self._n_threads))
 
 
-def _read_classes(data: GraphInput, y: Any, unlabeled: Any) -> tuple[Array, Array, Sparse]:
+def _representatives(nodes: Nodes, labelled: Array) -> Array:
+    """One row of each node: one of the `labelled` rows if it has any, and -1 if it has no row."""
+    if nodes.of_row is None:
+        return np.arange(nodes.points.shape[0])
+    # The spare last entry takes the rows without a node.
+    rows = np.full(nodes.points.shape[0] + 1, -1)
+    rows[nodes.of_row] = np.arange(len(nodes.of_row))
+    rows[nodes.of_row[labelled]] = labelled
+    return rows[:-1]
+
+
+def _read_classes(data: GraphInput, labelled: Array, labels: Array) -> tuple[Array, Array, Sparse]:
     """The classes, the labelled rows that have a weight, and the indicators of their classes."""
-    labelled, labels = read_labels(y, unlabeled, len(data.rows))
     weighted = have_weight(data, labelled)
     classes, codes = np.unique(labels[weighted], return_inverse=True)
     indicators = sp.eye_array(len(classes), format="csr")[codes]
     return classes, np.flatnonzero(labelled)[weighted], indicators
-
-
-def _as_shares(scores: Array) -> Array:
-    """Rows without the solver's traces below zero, summing to one unless they are all zero."""
-    np.maximum(scores, 0, out=scores)
-    totals = scores @ np.ones(scores.shape[1])
-    scores /= np.where(totals > 0, totals, 1)[:, None]
-    return scores

@@ -107,3 +107,11 @@ def extend_harmonically(
     reached = totals > 0.5
     extension /= np.where(reached, totals, np.inf)[:, None]
     return extension, reached, iterations
+
+
+def as_shares(scores: Array) -> Array:
+    """Clip the rows at zero and scale them to sum to one, in place. A row of zeros stays so."""
+    np.maximum(scores, 0, out=scores)
+    totals = scores @ np.ones(scores.shape[1])
+    scores /= np.where(totals > 0, totals, 1)[:, None]
+    return scores
