@@ -17,6 +17,9 @@ from .jit_cache import CACHE_FAILURES, DiskCache, keyed_by_sources
 _CONTRACT = {"contract"}
 # Reordering lets sums vectorise. NaN and infinity keep their meaning.
 _REASSOCIATE = {"contract", "reassoc", "nsz"}
+# No loop is passed to another as a value, so none needs the C wrapper for that.
+_COMMON: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_BARE: dict[str, Any] = {"_nrt": False, "no_rewrites": True}
 _JIT_DISABLED = bool(getattr(numba.config, "DISABLE_JIT", False))
 _NEEDS_JIT = (
     "This method of skgeograph runs only as compiled code, and NUMBA_DISABLE_JIT is set. "
@@ -32,6 +35,22 @@ def jit(function: Callable[..., Any]) -> Any:
 def jit_fast(function: Callable[..., Any]) -> Any:
     """Compile on first use, allowing sums to be reordered."""
     return _compile_lazily(function, _REASSOCIATE)
+
+
+def jit_bare(function: Callable[..., Any]) -> Any:
+    """Like `jit`, for a loop that neither creates nor returns an array.
+
+    It counts no references to its arrays, and so compiles in about three quarters of the time.
+    """
+    return _compile_lazily(function, _CONTRACT, **_BARE)
+
+
+def jit_inner(function: Callable[..., Any]) -> Any:
+    """Like `jit_bare`, for a loop that only other compiled loops call. It is cached with them."""
+    if _JIT_DISABLED:
+        return function
+    options: dict[str, Any] = {"no_cpython_wrapper": True, **_COMMON, **_BARE}
+    return numba.njit(fastmath=_CONTRACT, **options)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
@@ -55,10 +74,10 @@ def c_function(function: Callable[..., Any], signature: Any) -> Any:
         return numba.cfunc(signature, **options)(function)
 
 
-def _compile_lazily(function: Callable[..., Any], fastmath: set[str]) -> Any:
+def _compile_lazily(function: Callable[..., Any], fastmath: set[str], **options: Any) -> Any:
     if _JIT_DISABLED:
         return _interpreted(function)
-    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    dispatcher: Any = numba.njit(fastmath=fastmath, **_COMMON, **options)(function)
     # numba has no public way to replace a function's cache. pyproject.toml bounds its version.
     dispatcher._cache = DiskCache(function)
     return dispatcher

@@ -96,14 +96,16 @@ def _instruction(returns: Any) -> Callable[[Callable[..., Any]], Any]:
 
 
 def _locator(context: Any, builder: Any, kind: Any, value: Any) -> Callable[[Any, int], Any]:
-    array = context.make_array(kind)(context, builder, value)
+    # Reading the two fields by value emits far less code than numba's `make_array` would.
+    model = context.data_model_manager[kind]
 
     def locate(position: Any, count: int) -> Any:
         if context.enable_boundscheck:
             for end in (position, builder.add(position, position.type(count - 1))):
-                cgutils.do_boundscheck(context, builder, end, array.nitems)
+                cgutils.do_boundscheck(context, builder, end, model.get(builder, value, "nitems"))
         entries = ir.VectorType(ir.DoubleType(), count) if count > 1 else ir.DoubleType()
-        return builder.bitcast(builder.gep(array.data, [position]), entries.as_pointer())
+        address = builder.gep(model.get(builder, value, "data"), [position])
+        return builder.bitcast(address, entries.as_pointer())
 
     return locate
 
@@ -181,6 +183,12 @@ def larger(builder: Any, a: Any, b: Any) -> Any:
 def smaller(builder: Any, a: Any, b: Any) -> Any:
     """The lane-wise minimum."""
     return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+@_instruction(types.intp)
+def min_index(builder: Any, a: Any, b: Any) -> Any:
+    """The smaller of two signed integers. numba would compile `min` as a function of its own."""
+    return builder.select(builder.icmp_signed("<", a, b), a, b)
 
 
 @_instruction(types.boolean)

@@ -28,6 +28,8 @@ _LONGEST_TASK = 2e7
 _MOST_COLUMNS = 32
 # Doubles in a stage of coefficients that is small enough to keep, whatever the size of V.
 _COEFFICIENTS = 1 << 20
+# While a column's linked coefficients fit the second-level cache, NumPy translates about as fast.
+_NUMPY_TRANSLATION = 1 << 16
 
 
 def share_work(
@@ -160,6 +162,9 @@ class Expansions:
     def _translate(self, series: Array, routes: Routes, axis: int, room: Array) -> Array:
         table, n_columns = routes.tables[axis], series.shape[1]
         moved = self._coefficients(room, len(table), n_columns)
+        if table.size * self.shape.size <= _NUMPY_TRANSLATION:
+            _translate_few(series, table, self.matrices[axis], moved)
+            return moved
 
         def work(first: int, last: int) -> None:
             translate(series, table, self.matrices[axis], moved, first, last)
@@ -192,6 +197,18 @@ class Expansions:
         basis = aligned_buffer(groups * int(self.shape.orders.sum()))
         # `accumulate` keeps five more rows than the columns.
         return basis, aligned_buffer(groups * (_MOST_COLUMNS + 5))
+
+
+def _translate_few(source: Array, links: Array, matrices: Array, target: Array) -> None:
+    """`translate` for all of a few boxes, in NumPy, which spares a small problem its compiling."""
+    n_links, order, _ = matrices.shape
+    n_boxes, n_columns, size = target.shape
+    stacked = matrices[:, :, :order].reshape(n_links * order, order)
+    for column in range(n_columns):
+        gathered = source[links, column]
+        gathered[links < 0] = 0
+        gathered = gathered.reshape(n_boxes, n_links * order, size // order).transpose(0, 2, 1)
+        np.matmul(gathered, stacked, out=target[:, column].reshape(n_boxes, -1, order))
 
 
 def add_exact_sums(

@@ -7,11 +7,25 @@ on the last axis are worth keeping.
 
 Points are taken `CHUNK` at a time, one to a lane. The scratch array `basis` has one *group* for
 each eight points, which holds a vector for each degree of each axis.
+
+These loops are most of what a first fit compiles. numba compiles `min` and the indexing of a tuple
+by a constant as functions of their own, so shapes are unpacked, and `min_index` is used.
+
+The arrays that the loops share have these shapes:
+
+============================  ===========================================================
+``coordinates``, ``rows``     (d, n_slots) and (n_slots,), as in `Layout`
+``bounds``, ``centres``       (n_pieces + 1,) and (d, n_pieces): slots and box centres
+``widths``, ``orders``        (d,): the boxes' sides and Chebyshev orders
+``planes``, ``depths``        (n_planes, d - 2) and (n_planes, orders[-2] / 4)
+``moments``, ``series``       (n_boxes, n_columns, prod(orders))
+``V``, ``result``             (n_points, any), of which n_columns from `first_column` count
+============================  ===========================================================
 """
 
 import numpy as np
 
-from ....utils.jit import jit
+from ....utils.jit import jit_bare, jit_inner
 from ....utils.typing import Array
 from .._simd import (
     LANES,
@@ -19,6 +33,7 @@ from .._simd import (
     as_written,
     larger,
     load,
+    min_index,
     prefetch,
     repeat,
     smaller,
@@ -33,7 +48,7 @@ CHUNK = 128
 OVERRUN = 2 * LANES
 
 
-@jit
+@jit_inner
 def fill_basis(
     coordinates: Array,
     first: int,
@@ -46,11 +61,12 @@ def fill_basis(
     basis: Array,
 ) -> None:
     """Chebyshev polynomials of the points from `first` on, in the frame of `box`."""
+    _, n_slots = coordinates.shape
     one, minus_one, offset = repeat(1.0), repeat(-1.0), 0
     for axis in range(len(orders)):
         centre, scale = repeat(centres[axis, box]), repeat(2.0 / widths[axis])
         for group in range(n_groups):
-            x = load(coordinates, axis * coordinates.shape[1] + first + group * LANES)
+            x = load(coordinates, axis * n_slots + first + group * LANES)
             # Spare lanes hold points of other boxes, whose polynomials could overflow.
             x = smaller(larger((x - centre) * scale, minus_one), one)
             # T(k + 2) = 2 T(2) T(k) - T(k - 2) runs the even and odd degrees side by side.
@@ -66,7 +82,7 @@ def fill_basis(
         offset += orders[axis] * LANES
 
 
-@jit
+@jit_bare
 def accumulate(
     coordinates: Array,
     rows: Array,
@@ -88,7 +104,9 @@ def accumulate(
 
     `planes[plane]` has the positions in a group of the vectors whose product is the plane's factor.
     """
-    n_columns, size = moments.shape[1], moments.shape[2]
+    _, n_columns, size = moments.shape
+    n_planes, n_outer_axes = planes.shape
+    _, row_length = V.shape
     height, depth = orders[-2], orders[-1]
     stride = len(basis) // (CHUNK // LANES)
     deep = stride - depth * LANES
@@ -99,10 +117,10 @@ def accumulate(
             as_written()
             store(moments, at, zero)
         for start in range(bounds[piece], bounds[piece + 1], CHUNK):
-            count = min(CHUNK, bounds[piece + 1] - start)
+            count = min_index(CHUNK, bounds[piece + 1] - start)
             n_groups = (count + LANES - 1) // LANES
             fill_basis(coordinates, start, n_groups, centres, piece, widths, orders, stride, basis)
-            ahead, end = start + count, min(start + count + CHUNK, bounds[-1])
+            ahead, end = start + count, min_index(start + count + CHUNK, bounds[-1])
             for i in range(count):
                 row = np.uintp(rows[np.uintp(start + i)])
                 for column in range(n_columns):
@@ -114,26 +132,26 @@ def accumulate(
                 for i in range(count, n_groups * LANES):
                     as_written()
                     work[charges + column * CHUNK + i] = 0.0
-                for plane in range(len(depths)):
+                for plane in range(n_planes):
                     for group in range(n_groups):
                         weight = load(work, charges + column * CHUNK + group * LANES)
-                        for axis in range(planes.shape[1]):
+                        for axis in range(n_outer_axes):
                             as_written()
                             weight = weight * load(basis, group * stride + planes[plane, axis])
                         store(work, weights + group * LANES, weight)
                     for a in range(0, height, 4):
-                        if depths[plane, a // 4] == 0:
+                        if depths[plane, a >> 2] == 0:
                             break
                         for group in range(n_groups):
                             weight = load(work, weights + group * LANES)
                             for k in range(4):
                                 factor = load(basis, group * stride + high + (a + k) * LANES)
                                 store(work, scaled + (4 * group + k) * LANES, weight * factor)
-                        for b in range(0, depths[plane, a // 4], 4):
+                        for b in range(0, depths[plane, a >> 2], 4):
                             # Rows lie anywhere in V; the next chunk's arrive during the arithmetic.
-                            for _ in range(min(2 * LANES, end - ahead)):
+                            for _ in range(min_index(2 * LANES, end - ahead)):
                                 as_written()
-                                prefetch(V, rows[np.uintp(ahead)] * V.shape[1] + first_column)
+                                prefetch(V, rows[np.uintp(ahead)] * row_length + first_column)
                                 ahead += 1
                             s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = zero
                             s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = zero
@@ -163,7 +181,7 @@ def accumulate(
                             add_totals(moments, at + 3 * depth, s30, s31, s32, s33)
 
 
-@jit
+@jit_bare
 def translate(
     source: Array, links: Array, matrices: Array, target: Array, first: int, last: int
 ) -> None:
@@ -172,8 +190,8 @@ def translate(
     Box i of `target` sums ``matrices[k]`` applied to box ``links[i, k]`` of `source`, unless that
     is negative. The matrices' rows are padded to whole vectors.
     """
-    n_columns, size = target.shape[1], target.shape[2]
-    order, padded = matrices.shape[1], matrices.shape[2]
+    _, n_columns, size = target.shape
+    n_links, order, padded = matrices.shape
     rest, zero = size // order, repeat(0.0)
     for box in range(first, last):
         for column in range(n_columns):
@@ -182,7 +200,7 @@ def translate(
                 up = 4 if low + 4 < rest else 0
                 for lane in range(0, order, LANES):
                     s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zero
-                    for k in range(links.shape[1]):
+                    for k in range(n_links):
                         if links[box, k] < 0:
                             continue
                         at = (links[box, k] * n_columns + column) * size + low
@@ -201,15 +219,16 @@ def translate(
                     at = (box * n_columns + column) * size + low * order + lane
                     sums = ((s0, s4), (s1, s5), (s2, s6), (s3, s7))
                     for k in range(4):
+                        lower, upper = sums[k]
                         if lane + LANES <= order:
-                            store(target, at + k * order, sums[k][0])
-                            store(target, at + (k + up) * order, sums[k][1])
+                            store(target, at + k * order, lower)
+                            store(target, at + (k + up) * order, upper)
                         else:
-                            store_half(target, at + k * order, sums[k][0])
-                            store_half(target, at + (k + up) * order, sums[k][1])
+                            store_half(target, at + k * order, lower)
+                            store_half(target, at + (k + up) * order, upper)
 
 
-@jit
+@jit_bare
 def evaluate(
     coordinates: Array,
     rows: Array,
@@ -229,7 +248,9 @@ def evaluate(
     work: Array,
 ) -> None:
     """Add the value of ``series[slots[piece]]`` at the points of each piece in [first, last)."""
-    n_columns, size = series.shape[1], series.shape[2]
+    _, n_columns, size = series.shape
+    n_planes, n_outer_axes = planes.shape
+    _, row_length = result.shape
     height, depth = orders[-2], orders[-1]
     stride = len(basis) // (CHUNK // LANES)
     deep = stride - depth * LANES
@@ -239,27 +260,27 @@ def evaluate(
         if slots[piece] < 0:
             continue
         for start in range(bounds[piece], bounds[piece + 1], CHUNK):
-            count = min(CHUNK, bounds[piece + 1] - start)
+            count = min_index(CHUNK, bounds[piece + 1] - start)
             n_groups = 2 * ((count + OVERRUN - 1) // OVERRUN)
             fill_basis(coordinates, start, n_groups, centres, piece, widths, orders, stride, basis)
             for column in range(n_columns):
                 origin = (slots[piece] * n_columns + column) * size
                 for group in range(0, n_groups, 2):
                     if column == 0:
-                        for i in range(group * LANES, min((group + 2) * LANES, count)):
+                        for i in range(group * LANES, min_index((group + 2) * LANES, count)):
                             as_written()
-                            at = rows[np.uintp(start + i)] * result.shape[1] + first_column
+                            at = rows[np.uintp(start + i)] * row_length + first_column
                             prefetch(result, at)
                     left, right = group * stride, (group + 1) * stride
                     left_total = right_total = zero
-                    for plane in range(len(depths)):
+                    for plane in range(n_planes):
                         left_sum = right_sum = zero
                         for a in range(0, height, 4):
-                            if depths[plane, a // 4] == 0:
+                            if depths[plane, a >> 2] == 0:
                                 break
                             l0 = l1 = l2 = l3 = r0 = r1 = r2 = r3 = zero
                             at = origin + (plane * height + a) * depth
-                            for b in range(depths[plane, a // 4]):
+                            for b in range(depths[plane, a >> 2]):
                                 as_written()
                                 x = load(basis, left + deep + b * LANES)
                                 y = load(basis, right + deep + b * LANES)
@@ -278,7 +299,7 @@ def evaluate(
                             r0 = r0 * load(basis, at) + r1 * load(basis, at + LANES)
                             r2 = r2 * load(basis, at + 2 * LANES) + r3 * load(basis, at + 3 * LANES)
                             left_sum, right_sum = left_sum + (l0 + l2), right_sum + (r0 + r2)
-                        for axis in range(planes.shape[1]):
+                        for axis in range(n_outer_axes):
                             as_written()
                             left_sum = left_sum * load(basis, left + planes[plane, axis])
                             right_sum = right_sum * load(basis, right + planes[plane, axis])
@@ -292,26 +313,3 @@ def evaluate(
                     result[row, np.uintp(first_column + column)] += work[
                         np.uintp(column * CHUNK + i)
                     ]
-
-
-@jit
-def mark_lonely(coordinates: Array, bounds: Array, limit: float, lonely: Array) -> None:
-    """Flag the points with no other point of their box within a squared distance of `limit`.
-
-    Each search starts at the next point and wraps round, so the searches of a clump of points pass
-    through the box once in all, and the time is linear.
-    """
-    for box in range(len(bounds) - 1):
-        start, stop = bounds[box], bounds[box + 1]
-        for i in range(start, stop):
-            j = i
-            while True:
-                j = j + 1 if j + 1 < stop else start
-                z = 0.0
-                for axis in range(len(coordinates)):
-                    as_written()
-                    gap = coordinates[axis, i] - coordinates[axis, j]
-                    z += gap * gap
-                if j == i or z <= limit:
-                    break
-            lonely[i] = j == i

@@ -9,7 +9,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from ....utils.jit import jit
+from ....utils.jit import jit_bare
 from ....utils.limits import require_memory
 from ....utils.parallel import ordered_map, slices
 from ....utils.typing import Array
@@ -115,7 +115,7 @@ def near_leaves(
     return sp.csr_array((np.ones(len(indices), bool), indices, indptr), shape=shape)
 
 
-@jit
+@jit_bare
 def _search(
     queries: Array,
     points: Array,
@@ -181,7 +181,7 @@ def _search(
     return last, total
 
 
-@jit
+@jit_bare
 def add_near(
     targets: Array,
     target_rows: Array,

@@ -9,17 +9,19 @@ from scipy.spatial import KDTree
 
 from ....utils.parallel import single_threaded_blas
 from ....utils.typing import Array, Sparse
+from ...geometry.coarsen import grid_cells
 from ..base import Problem
-from ._boxes import Layout, by_axis, lay_out, no_boxes
+from ._boxes import Layout, lay_out, no_boxes
 from ._chebyshev import SMALLEST_ERROR, Shape
 from ._cost import Accuracy, Crowd, choose_shape
 from ._far import Expansions, add_exact_sums
-from ._far_loops import mark_lonely
 from ._near import bounding_tree, near_leaves
 
 # An expansion's error is absolute. Without the diagonal, a point is therefore boxed only if it has
 # a neighbour within this gamma z, which gives its row and its column an entry of at least 0.22.
 _COMPANY = 1.5
+# Covers the rounding of a point's position in a grid, up to 2^43 boxes from the origin.
+_CUBE_MARGIN = 0.95
 # An entry's error is tol over this: 1 / 0.22, and the error spreads wider than the kernel.
 _MARGIN = 8.0
 # A checked product must meet a bound, which overstates its error.
@@ -62,23 +64,30 @@ def _layout(points: Array, crowd: Crowd | None, other: Crowd | None, company: fl
         return lay_out(points, no_boxes(points), np.zeros(len(points), bool))
     boxes = crowd.boxes
     boxed = np.repeat(crowd.worth_expanding(other), np.diff(boxes.bounds))
-    if company < math.inf:
-        boxed[_without_company(by_axis(points, boxes.rows), boxes.bounds, boxed, company)] = False
+    if company < math.inf and boxed.any():
+        places = np.flatnonzero(boxed)
+        boxed[places[_isolated(points.take(boxes.rows[places], axis=0), math.sqrt(company))]] = (
+            False
+        )
     return lay_out(points, boxes, boxed)
 
 
-def _without_company(coordinates: Array, bounds: Array, boxed: Array, company: float) -> Array:
-    """The `boxed` places in whose box, or first in another box, no such neighbour is found."""
-    lonely = np.empty(len(boxed), bool)
-    mark_lonely(coordinates, bounds, company, lonely)
-    places, firsts = np.flatnonzero(boxed & lonely), bounds[:-1]
-    if not len(places):
-        return places
-    distances, found = KDTree(coordinates.T[firsts], balanced_tree=False).query(
-        coordinates.T[places], k=2, distance_upper_bound=math.sqrt(company)
-    )
-    other = np.isfinite(distances) & (firsts.take(found, mode="clip") != places[:, None])
-    return places[~other.any(axis=1)]
+def _isolated(points: Array, radius: float) -> Array:
+    """The indices of the points for which no other is found within `radius`.
+
+    Two points in one cube of a fine grid are within the radius. A point that is alone in its cube
+    is compared with one point of each other cube, so the time is nearly linear.
+    """
+    cubes = grid_cells(points, _CUBE_MARGIN * radius / math.sqrt(points.shape[1]))
+    sizes = np.bincount(cubes)
+    members = np.empty(len(sizes), np.intp)
+    members[cubes] = np.arange(len(points))
+    alone = members[sizes == 1]
+    if not len(alone):
+        return alone
+    tree = KDTree(points[members], balanced_tree=False)
+    distances = tree.query(points[alone], k=2, distance_upper_bound=radius)[0]
+    return alone[np.isinf(distances[:, 1])]
 
 
 class Sources:
