@@ -111,13 +111,40 @@ def test_ties_at_a_threshold_count(d):
     assert_array_equal(degrees, (z <= radius**2).sum(axis=1) - 1)
 
 
+def precision_for(product, V):
+    return product._tiles_for(product._sources.gather(V / abs(V).max(axis=0))).dtype
+
+
 @pytest.mark.parametrize(
-    ("d", "tol", "dtype"), [(3, 1e-4, np.float32), (30, 1e-4, np.float32), (3, 1e-9, np.float64)]
+    ("d", "tol", "dtype"),
+    [
+        (3, 1e-4, np.float32),
+        (3, 2e-6, np.float32),
+        (30, 1e-4, np.float32),
+        (30, 2e-6, np.float32),
+        (3, 1e-9, np.float64),
+    ],
 )
 def test_float32_is_used_only_where_tol_leaves_room(d, tol, dtype):
-    X, kernel = points(TUNED, d) + 1e4, kernels.Gaussian(0.3)
-    assert DirectProduct(Problem(kernel, X, X, tol, 1, True))._tiles.dtype == dtype
-    assert error_on_columns(X, kernel, np.arange(0, TUNED, 1500), tol) <= tol
+    X, kernel, V = points(TUNED, d) + 1e4, kernels.Gaussian(0.1), vectors(TUNED)[:, :2].copy()
+    product = DirectProduct(Problem(kernel, X, X, tol, 1))
+    assert precision_for(product, V) == dtype
+    assert product_error(product.apply(V)[::20], kernel(X[::20], X), V) <= tol
+
+
+@pytest.mark.parametrize("d", [3, 16])
+@pytest.mark.parametrize("kernel", [kernels.Student(1.0), kernels.Gaussian(0.5)], ids=repr)
+def test_near_copies_anywhere_among_distant_points_keep_tol(kernel, d):
+    X = 3000 / d * points(TUNED, d)
+    X[4000:4010] = X[5000:5010] + points(10, d, seed=1) / 3
+    assert error_on_columns(X, kernel, np.arange(4000, 4010), 1e-5) <= 1e-5
+
+
+def test_the_precision_depends_on_the_vector():
+    X, V = points(TUNED, 30), vectors(TUNED)
+    product = DirectProduct(Problem(kernels.Gaussian(0.1), X, X, 2e-6, 1, True))
+    assert precision_for(product, V[:, :1]) == np.float32
+    assert precision_for(product, V[:, 2:3]) == np.float64
 
 
 @pytest.mark.parametrize(

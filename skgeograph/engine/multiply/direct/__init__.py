@@ -1,32 +1,29 @@
 """The exact product, a block at a time: time in n^2, memory in n.
 
 A symmetric matrix is computed above its diagonal only. Blocks that provably cannot matter are
-skipped, and float32 is used where its measured error leaves room under `tol`.
+skipped, and float32 is used for the vectors on which a bound on its error is below `tol`.
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from ....utils.pairwise import squared_norms, unit_rows
+from ....utils.pairwise import unit_rows
 from ....utils.parallel import ordered_map, slices
 from ....utils.typing import Array, Points
 from ..base import Cost, Problem, Product
 from . import _loops as loops
+from ._float32 import Float32Bound, may_use_float32
 from ._tiles import DifferenceTiles, ProductTiles, SparseTiles, Tiles, by_differences
 
 # Side of the largest block that one task computes.
 _LARGEST_BLOCK = 2048
-# Below this many pairs, sorting points and testing float32 cost more than they save.
+# Below this many pairs, sorting points and bounding float32 cost more than they save.
 _PAIRS_WORTH_TUNING = 5e7
-# What summing in float32 adds to the error of the entries, and the least tol that leaves room.
-_FLOAT32_SUMS = 1.5e-7
-_FLOAT32_TOL = 5e-7
-# Sums of entries beyond these sizes could leave the range of float32.
-_FLOAT32_RANGE = (1e-25, 1e25)
-# Rows of each kind on which float32 is tried.
-_TRIAL_ROWS = 8
+# The fraction of tol that skipped blocks may use up.
+_SKIPPED_FRACTION = 0.1
 
 
 class DirectProduct(Product):
@@ -42,17 +39,19 @@ class DirectProduct(Product):
         self._targets = (
             self._sources if problem.symmetric else _Side(problem.targets, problem, local)
         )
-        arranged = replace(problem, targets=self._targets.points, sources=self._sources.points)
-        layout = DifferenceTiles if differences else SparseTiles if problem.sparse else ProductTiles
-        with np.errstate(all="ignore"):  # If float32 overflows, it fails its trial.
-            trial = (
-                layout(arranged, np.float32)
-                if worth_tuning and _may_use_float32(arranged)
-                else None
-            )
-            passed = trial is not None and _keeps_tol(trial, arranged)
-        self._tiles = trial if trial and passed else layout(arranged, np.float64)
-        self._blocks = _blocks(arranged, local)
+        self._arranged = replace(
+            problem, targets=self._targets.points, sources=self._sources.points
+        )
+        self._layout = (
+            DifferenceTiles if differences else SparseTiles if problem.sparse else ProductTiles
+        )
+        self._blocks, skips = _blocks(self._arranged, local)
+        self._float32: tuple[Tiles, Float32Bound] | None = None
+        if worth_tuning and may_use_float32(problem):
+            with np.errstate(all="ignore"):  # If float32 overflows, so does its bound.
+                tiles = self._layout(self._arranged, np.float32)
+            tol = problem.tol * (1 - _SKIPPED_FRACTION * skips)
+            self._float32 = tiles, Float32Bound(tiles, self._arranged, tol)
         keep_diagonal = problem.symmetric and not problem.zero_diagonal
         self._diagonal = problem.kernel.diagonal(problem.sources) if keep_diagonal else None
 
@@ -71,7 +70,7 @@ class DirectProduct(Product):
             argument = 3e-9 + float(np.minimum(1e-9 * fills**2, 0.024e-9).sum())
         else:
             argument = d * (0.04e-9 if by_differences(problem) else 0.024e-9)
-        speed = 2 if m * n >= _PAIRS_WORTH_TUNING and _may_use_float32(problem) else 1
+        speed = 2 if m * n >= _PAIRS_WORTH_TUNING and may_use_float32(problem) else 1
         column = pairs * (0.06e-9 if problem.symmetric else 0.04e-9) / speed
         return Cost(
             2e-4 + 4e-8 * (m + n) * min(d, 10), 1e-3 + pairs * (formula + argument) / speed, column
@@ -82,14 +81,16 @@ class DirectProduct(Product):
         charges = self._sources.gather(V)
         # Scaling keeps any float64 vector within the range of float32.
         sizes = np.maximum(np.abs(charges).max(axis=1, keepdims=True), np.finfo(float).tiny)
-        padded = np.zeros((n_columns, n + loops.ROWS), self._tiles.dtype)
-        padded[:, :n] = charges / sizes
+        charges = charges / sizes
+        tiles = self._tiles_for(charges)
+        padded = np.zeros((n_columns, n + loops.ROWS), tiles.dtype)
+        padded[:, :n] = charges
         total = np.zeros((n_columns, m))
-        shares = ordered_map(
-            lambda block: self._tiles.block(*block, padded), self._blocks, self.problem.n_threads
+        parts = ordered_map(
+            lambda block: tiles.block(*block, padded), self._blocks, self.problem.n_threads
         )
         with np.errstate(all="ignore"):  # The caller refuses results that are not finite.
-            for (out, mirrored), (rows, columns) in zip(shares, self._blocks):
+            for (out, mirrored), (rows, columns) in zip(parts, self._blocks):
                 total[:, rows] += out
                 if self.problem.symmetric:
                     total[:, columns] += mirrored
@@ -97,6 +98,17 @@ class DirectProduct(Product):
             if self._diagonal is not None:
                 result += self._diagonal[:, None] * V
         return result
+
+    def _tiles_for(self, charges: Array) -> Tiles:
+        if self._float32 is not None:
+            tiles, bound = self._float32
+            if bound.allows(charges):
+                return tiles
+        return self._float64_tiles
+
+    @cached_property
+    def _float64_tiles(self) -> Tiles:
+        return self._layout(self._arranged, np.float64)
 
 
 class _Side:
@@ -120,44 +132,18 @@ class _Side:
         return result
 
 
-def _may_use_float32(problem: Problem) -> bool:
-    """Only a smooth kernel has an error that a sample of rows can reveal."""
-    facts = problem.kernel.facts
-    smooth = facts.kinks == () and facts.argument == "distance"
-    return smooth and problem.tol >= _FLOAT32_TOL and not problem.sparse
-
-
-def _keeps_tol(tiles: Tiles, problem: Problem) -> bool:
-    """Measure float32 on rows that are spread out, far from the centre, or weakly tied."""
-    kernel, X, Y = problem.kernel, problem.targets, problem.sources
-    spread = np.linspace(0, len(X) - 1, _TRIAL_ROWS).astype(int)
-    ties = np.abs(kernel.block(X, Y[:: -(-len(Y) // (4 * _TRIAL_ROWS))])).max(axis=1)
-    remoteness = squared_norms(X - Y.mean(axis=0))
-    extremes = [np.argpartition(key, min(_TRIAL_ROWS, len(X) - 1)) for key in (ties, -remoteness)]
-    rows = np.unique(np.concatenate([spread, *(order[:_TRIAL_ROWS] for order in extremes)]))
-    exact = kernel.block(X[rows], Y)
-    error = np.abs(tiles.profile(np.maximum(tiles.arguments(rows), 0)) - exact)
-    if problem.symmetric:
-        exact[np.arange(len(rows)), rows] = error[np.arange(len(rows)), rows] = 0
-    if not _FLOAT32_RANGE[0] < np.abs(exact).max() < _FLOAT32_RANGE[1]:
-        return False
-    # A spike picks out one column: a row if symmetric, else judged against the rows tried.
-    axis = 1 if problem.symmetric else 0
-    room = (problem.tol - _FLOAT32_SUMS) * np.abs(exact).max(axis=axis)
-    return bool((error.max(axis=axis) <= room).all())
-
-
-def _blocks(problem: Problem, local: bool) -> list[tuple[slice, slice]]:
-    """The blocks to compute. Their size depends on the shape alone, never on the threads."""
+def _blocks(problem: Problem, local: bool) -> tuple[list[tuple[slice, slice]], bool]:
+    """The blocks to compute, and whether any is skipped. Their size ignores the threads."""
     m, n = problem.shape
     side = int(np.clip(np.sqrt(m * n) / 6 // loops.WIDTH, 2, _LARGEST_BLOCK // loops.WIDTH))
     down, across = slices(m, side * loops.WIDTH), slices(n, side * loops.WIDTH)
     needed = np.ones((len(down), len(across)), bool)
     if local:
         needed = _may_matter(problem, down, across)
+    skips = not needed.all()
     if problem.symmetric:
         needed = np.triu(needed | needed.T)
-    return [(down[i], across[j]) for i, j in zip(*np.nonzero(needed))]
+    return [(down[i], across[j]) for i, j in zip(*np.nonzero(needed))], skips
 
 
 def _may_matter(problem: Problem, down: list[slice], across: list[slice]) -> Array:
@@ -177,7 +163,9 @@ def _may_matter(problem: Problem, down: list[slice], across: list[slice]) -> Arr
     if problem.zero_diagonal and down[-1].stop - down[-1].start == 1:
         span[-1, -1] = np.inf  # A lone point is not its own neighbour.
     largest = problem.kernel._values(span.min(axis=0))
-    return problem.kernel._values(gap) > 0.1 * problem.tol / problem.shape[1] * largest
+    return (
+        problem.kernel._values(gap) > _SKIPPED_FRACTION * problem.tol / problem.shape[1] * largest
+    )
 
 
 def _boxes(X: Array, parts: list[slice]) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,11 @@ from . import _loops as loops
 
 # Rows and columns of one matrix product: large enough for BLAS, small enough for the cache.
 _TILE = (256, 512)
+# The largest relative error of one operation in float32.
+_ROUNDOFF = 2.0**-24
+# Independent rounding errors exceed this many standard deviations with probability 3e-8 at most.
+_DEVIATIONS = 6
+_CHUNK_ROWS = 4096
 
 
 def by_differences(problem: Problem) -> bool:
@@ -28,7 +33,14 @@ def by_differences(problem: Problem) -> bool:
 
 
 class Tiles(ABC):
-    """Points laid out for one way of computing blocks, in one precision."""
+    """Points laid out for one way of computing blocks, in one precision.
+
+    In float32, `diameter` bounds every distance, and `most_copies` is the largest number of
+    sources that may share their rounding errors.
+    """
+
+    diameter: float
+    most_copies = 1
 
     def __init__(self, problem: Problem, dtype: Any) -> None:
         self.dtype = np.dtype(dtype)
@@ -48,8 +60,34 @@ class Tiles(ABC):
     def _run(self, rows: slice, columns: slice, *operands: Any) -> None: ...
 
     @abstractmethod
-    def arguments(self, rows: Array) -> Array:
-        """Some rows of the kernel's arguments, rounded as `block` would round them."""
+    def distance_errors(self, z: Array) -> tuple[Array, Array]:
+        """In float32: the worst-case error of squared distances z, and a bound on further noise."""
+
+
+class _Rounded(NamedTuple):
+    """Centred points in a working precision, their squared norms, and how far any was moved."""
+
+    points: Array
+    norms: Array
+    displacement: float
+
+    @classmethod
+    def of(cls, X: Array, centre: Array | float, dtype: Any, spare_columns: int) -> "_Rounded":
+        n, d = X.shape
+        points = np.zeros((n, d + spare_columns), dtype)
+        norms = np.empty(n)
+        moves = np.empty(n)
+        for rows in slices(n, _CHUNK_ROWS):
+            centred = X[rows] - centre
+            points[rows, :d] = centred
+            rounded = points[rows, :d].astype(np.float64, copy=False)
+            norms[rows] = squared_norms(rounded)
+            moves[rows] = squared_norms(rounded - centred)
+        return cls(points, norms, float(np.sqrt(moves.max(initial=0))))
+
+    @property
+    def radius(self) -> float:
+        return float(np.sqrt(self.norms.max(initial=0)))
 
 
 class DifferenceTiles(Tiles):
@@ -59,23 +97,25 @@ class DifferenceTiles(Tiles):
         super().__init__(problem, dtype)
         # In float64 differences are as exact as they can be without centring.
         centre = problem.sources.mean(axis=0) if self.dtype == np.float32 else 0.0
-        self.sources = self._by_axis(problem.sources - centre)
-        self.targets = self.sources if self.symmetric else self._by_axis(problem.targets - centre)
-
-    def _by_axis(self, X: Array) -> Array:
-        n, d = X.shape
-        padded = np.zeros((d + -d % loops.AXES_AT_ONCE, n), self.dtype)
-        padded[:d] = X.T
-        return padded
+        self._n_features = problem.n_features
+        padding = -problem.n_features % loops.AXES_AT_ONCE
+        sources = _Rounded.of(problem.sources, centre, dtype, padding)
+        targets = (
+            sources if self.symmetric else _Rounded.of(problem.targets, centre, dtype, padding)
+        )
+        self.sources = np.ascontiguousarray(sources.points.T)
+        self.targets = self.sources if self.symmetric else np.ascontiguousarray(targets.points.T)
+        self.diameter = targets.radius + sources.radius
+        self._displacement = targets.displacement + sources.displacement
 
     def _run(self, rows: slice, columns: slice, *operands: Any) -> None:
         bounds = (rows.start, rows.stop), (columns.start, columns.stop)
         loops.distance_block(*bounds, self.targets, self.sources, *operands, self.symmetric)
 
-    def arguments(self, rows: Array) -> Array:
-        return np.sum(
-            [(x[rows, None] - y) ** 2 for x, y in zip(self.targets, self.sources)], axis=0
-        )
+    def distance_errors(self, z: Array) -> tuple[Array, Array]:
+        # Squaring doubles the rounding of a difference, and each axis adds one more.
+        arithmetic = (self._n_features + 2) * _ROUNDOFF * z
+        return _moved(z, self._displacement) + arithmetic, np.zeros_like(z)
 
 
 class ProductTiles(Tiles):
@@ -88,22 +128,33 @@ class ProductTiles(Tiles):
         points, floors = [np.empty((0, 0))] * 2, np.empty(0)
         if self.distance:
             points = [problem.targets.view(), problem.sources.view()]
-            centre = problem.sources.mean(axis=0)
-            self.left, norms = self._lifted(problem.targets, centre, 1.0, -2)
-            self.right, _ = self._lifted(problem.sources, centre, -2.0, -1)
-            # float32 is used only where the kernel does not feel the cancellation.
+            norms = self._lift(problem)
+            # In float32 the cancellation is part of `distance_errors`.
             floors = norms * (2 * CANCELLATION if self.dtype == np.float64 else 0.0)
         for X in points:
             X.flags.writeable = False  # One compiled signature serves read-only input too.
         self.repair = (*points, floors.astype(dtype))
 
-    def _lifted(self, X: Array, centre: Array, scale: float, place: int) -> tuple[Array, Array]:
-        lifted, norms = np.ones((len(X), X.shape[1] + 2), self.dtype), np.empty(len(X))
-        for rows in slices(len(X), 4096):
-            centred = X[rows] - centre
-            lifted[rows, :-2], norms[rows] = scale * centred, squared_norms(centred)
-        lifted[:, place] = norms
-        return lifted, norms
+    def _lift(self, problem: Problem) -> Array:
+        """Set the two factors of the squared distances, and return the targets' squared norms."""
+        centre = problem.sources.mean(axis=0)
+        sources = _Rounded.of(problem.sources, centre, self.dtype, 2)
+        targets = sources if self.symmetric else _Rounded.of(problem.targets, centre, self.dtype, 2)
+        self.right = -2 * sources.points
+        self.right[:, -2] = 1
+        self.right[:, -1] = sources.norms
+        self.left = targets.points
+        self.left[:, -2] = targets.norms
+        self.left[:, -1] = 1
+        if self.dtype == np.float32:
+            self.diameter = targets.radius + sources.radius
+            self.most_copies = int(np.unique_counts(sources.norms).counts.max())
+            self._displacement = targets.displacement + sources.displacement
+            self._norm_error = float(
+                np.abs(self.left[:, -2] - targets.norms).max()
+                + np.abs(self.right[:, -1] - sources.norms).max()
+            )
+        return targets.norms
 
     def _run(self, rows: slice, columns: slice, *operands: Any) -> None:
         height, width = _TILE
@@ -127,8 +178,10 @@ class ProductTiles(Tiles):
         """The function that writes the arguments of some rows, in these columns, to a tile."""
         return lambda tile, rows: np.matmul(self.left[rows], self.right[columns].T, out=tile)
 
-    def arguments(self, rows: Array) -> Array:
-        return self.left[rows] @ self.right.T
+    def distance_errors(self, z: Array) -> tuple[Array, Array]:
+        # The terms sum to z and their sizes to at most diameter², which limits any partial sum.
+        deviation = _ROUNDOFF * (self.diameter**2 + z) / 2 * np.sqrt(self.left.shape[1] / 3)
+        return _moved(z, self._displacement) + self._norm_error, _DEVIATIONS * deviation
 
 
 class SparseTiles(ProductTiles):
@@ -168,3 +221,8 @@ class SparseTiles(ProductTiles):
                 tile[i, j] = paired(X, i + rows.start, Y, j + columns.start, distance=True)
 
         return fill
+
+
+def _moved(z: Array, displacement: float) -> Array:
+    """How much a squared distance z can change when its two ends move this far in all."""
+    return displacement * (2 * np.sqrt(z) + displacement)

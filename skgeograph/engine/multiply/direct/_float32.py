@@ -1,0 +1,109 @@
+"""A bound on the error of the direct product in float32, which decides whether float32 may run.
+
+Rounding moves each squared distance z by an amount that follows from the points' norms. A table
+over every z that the points can have turns that into the error E(z) of an entry, and into pairs
+(a, b) with E(z) <= a f(z) + b. Each row of a product is then within a max(|A| |v|) + b sum|v|.
+No pair of points is sampled, so near-copies and remote points are covered wherever they are.
+
+Long sums are the exception to worst-case reasoning: their roundings are taken as independent.
+
+References
+----------
+N. J. Higham and T. Mary, "A new approach to probabilistic rounding error analysis", SIAM J. Sci.
+Comput. 41 (2019).
+"""
+
+import numpy as np
+
+from ....utils.pairwise import squared_norms
+from ....utils.typing import Array
+from ..base import Problem
+from ._tiles import Tiles
+
+# The relative error that rounding the vector and summing a strip add to a row.
+_SUM_ERROR = 2e-7
+# Below this tolerance the sums and the profile leave no room for any other error.
+_FINEST_TOL = 5e-7
+# The table of squared distances: its cells, over this many octaves below the largest z, and the
+# arguments in each cell on which the compiled profile is compared with the exact one.
+_CELLS_PER_OCTAVE = 8
+_OCTAVES = 80
+_ARGUMENTS_PER_CELL = 32
+# The slopes a that are tried, as fractions of the tolerance.
+_SLOPES = np.linspace(0, 1, 41)
+# Exact rows that give a lower bound on max(|A| |v|), of each of two kinds.
+_EXACT_ROWS = 4
+# Larger entries could overflow in a sum.
+_LARGEST_ENTRY = 1e30
+_TINY = float(np.finfo(np.float32).tiny)
+
+
+def may_use_float32(problem: Problem) -> bool:
+    """Whether the bound applies: to a smooth, monotone, non-negative function of distance."""
+    facts = problem.kernel.facts
+    smooth = facts.argument == "distance" and facts.kinks == ()
+    monotone = facts.trend != 0 and facts.nonnegative
+    return smooth and monotone and problem.tol >= _FINEST_TOL and not problem.sparse
+
+
+class Float32Bound:
+    """The error of float32 `tiles` on a problem, for any vector."""
+
+    def __init__(self, tiles: Tiles, problem: Problem, tol: float) -> None:
+        self._room = tol - _SUM_ERROR
+        self._slopes = _SLOPES * self._room
+        with np.errstate(all="ignore"):  # An overflow makes the bound infinite or NaN.
+            values, errors, noise = _entry_errors(tiles, problem)
+            self._intercepts = np.maximum(errors - self._slopes[:, None] * values, 0).max(axis=1)
+            # Products and entries of the vector may underflow.
+            self._intercepts += _TINY * problem.shape[1] * (1 + values.max())
+            # Independent errors add in squares. Copies of one source have the same error.
+            self._variance = tiles.most_copies * (noise**2 / np.maximum(values, _TINY)).max()
+        self._in_range = bool(values.max() < _LARGEST_ENTRY)
+        self._rows = _exact_rows(problem)
+
+    def allows(self, V: Array) -> bool:
+        """Whether float32 keeps the tolerance for each row of V, whose largest entry is 1 or 0."""
+        sizes = np.abs(V)
+        sizes = sizes[sizes.any(axis=1)]
+        scales = (sizes @ self._rows.T).max(axis=1)
+        totals = sizes.sum(axis=1)
+        with np.errstate(all="ignore"):
+            # Relative to max(|A| |v|), each term only falls as that grows beyond `scales`.
+            worst_case = self._slopes + np.outer(totals / scales, self._intercepts)
+            errors = worst_case.min(axis=1) + np.sqrt(self._variance / scales)
+        return self._in_range and bool((errors <= self._room).all())
+
+
+def _entry_errors(tiles: Tiles, problem: Problem) -> tuple[Array, Array, Array]:
+    """On a table of squared distances: f, its worst-case error, and the size of its noise."""
+    profile = problem.kernel._values
+    per_octave = _CELLS_PER_OCTAVE * _ARGUMENTS_PER_CELL
+    z = tiles.diameter**2 * 2 ** (-np.arange(_OCTAVES * per_octave) / per_octave)
+    z[-1] = 0
+    z = z.astype(np.float32).astype(np.float64)
+    values = profile(z)
+
+    def response(shift: Array) -> Array:
+        above = profile(z + shift)
+        below = profile(np.maximum(z - shift, 0))
+        return np.maximum(np.abs(above - values), np.abs(below - values))
+
+    # The profile's own rounding varies from one argument to the next: take each cell's worst.
+    sizes = np.maximum(values, _TINY)
+    own = (np.abs(tiles.profile(z) - values) / sizes).reshape(-1, _ARGUMENTS_PER_CELL).max(axis=1)
+    shift, noise = tiles.distance_errors(z)
+    errors = response(shift + problem.n_features * _TINY) + own.repeat(_ARGUMENTS_PER_CELL) * sizes
+    return values, errors, response(noise)
+
+
+def _exact_rows(problem: Problem) -> Array:
+    """A few rows of the matrix, (n_rows, n_sources): some near the centre, and some spread out."""
+    X = problem.targets
+    central = np.argsort(squared_norms(X - problem.sources.mean(axis=0)))[:_EXACT_ROWS]
+    spread = np.linspace(0, len(X) - 1, _EXACT_ROWS + 2)[1:-1].astype(int)
+    rows = np.union1d(central, spread)
+    entries = problem.kernel.block(X[rows], problem.sources)
+    if problem.zero_diagonal:
+        entries[np.arange(len(rows)), rows] = 0
+    return entries
