@@ -2,8 +2,15 @@
 
 A kernel product costs little more for a block of vectors than for one, and a block finds repeated
 eigenvalues, so this takes far fewer products than ARPACK. The basis is kept fully orthogonal and
-grows by the residuals of the Ritz vectors, which spans the block Krylov space (Golub and
-Underwood, 1977). An eigenvalue's error is estimated as residual² / gap (Kato and Temple).
+grows by the residuals of the Ritz vectors, which spans the block Krylov space.
+An eigenvalue's error is estimated as residual² / gap (Kato and Temple).
+Inside a cluster of eigenvalues there is no gap, and a small residual only shows that some
+eigenvalue is near. There the error is how far above the Ritz value an eigenvalue could still hide.
+
+References
+----------
+G. H. Golub and R. Underwood, "The block Lanczos method for computing eigenvalues", 1977.
+Y. Saad, "On the rates of convergence of the Lanczos and the block-Lanczos methods", 1980.
 """
 
 from collections.abc import Callable
@@ -31,6 +38,8 @@ _CLEAR_GAP = 4
 _NEGLIGIBLE_SHARE = 3e-5
 # Directions of a block whose squared share is below this are rounding errors.
 _DEPENDENT = 1e-13
+# The relative distances above a Ritz value at which a hidden eigenvalue is ruled out.
+_HIDING_PLACES = np.geomspace(1e-15, 1, 250)
 
 
 class Eigenpairs(NamedTuple):
@@ -72,6 +81,23 @@ def temple_errors(values: Array, residuals: Array, ceiling: float) -> Array:
     return 2 * residuals * residuals / np.where(gaps > 0, gaps, 1)
 
 
+def _hidden_errors(values: Array, residuals: Array, lowest: float, n: int, steps: int) -> Array:
+    """How far above each Ritz value of a block an eigenvalue may lie that is not yet found.
+
+    An eigenvector has about 1 / n of the squared length of a random start. It keeps at least that
+    much in the Ritz vectors below it, and so shows in their residuals. It has also been amplified
+    over the spectrum below the block by a Chebyshev polynomial of degree ``steps - 1``.
+    """
+    tiny = np.finfo(float).tiny
+    distances = np.maximum(np.abs(values)[:, None] * _HIDING_PLACES, tiny)
+    spread = max(values[-1] - lowest, residuals[-1], np.finfo(float).eps * abs(values[0]), tiny)
+    gaps = (distances + (values - values[-1])[:, None]) / spread
+    log_gain = 2 * (steps - 1) * np.arccosh(1 + 2 * gaps) - np.log(4)
+    ruled_out = log_gain >= np.log(n * spread) - np.log(distances)
+    by_steps = np.where(ruled_out, distances, distances[:, -1:]).min(axis=1)
+    return np.minimum(by_steps, np.sqrt(n) * residuals)
+
+
 def largest_eigenpairs(
     apply: Callable[[Array], Array],
     start: Array,
@@ -92,7 +118,7 @@ def largest_eigenpairs(
     basis = np.empty((n, basis_size(n, width)), order="F")
     images, projected = np.empty_like(basis), np.zeros((basis.shape[1],) * 2)
     block, size = _orthonormal(start, basis[:, :0], n_threads), 0
-    previous = np.zeros(width)
+    lowest = np.inf
     for step in range(1, most_steps + 1):
         new = slice(size, size := size + block.shape[1])
         basis[:, new], images[:, new] = block, apply(block)
@@ -109,13 +135,10 @@ def largest_eigenpairs(
         null = values <= NULL_FACTOR * noise
         separated = values - ceiling > _CLEAR_GAP * residuals
         errors = temple_errors(values, residuals, ceiling) + noise
-        # In a crowded spectrum a residual points to some eigenvalue, not to the right one; a
-        # value that is still rising gives that away.
-        rise = values - np.resize(previous, len(values))
-        errors, previous = (
-            np.where(separated | (residuals <= noise), errors, np.maximum(errors, rise)),
-            values,
-        )
+        lowest = min(lowest, spectrum[-1])
+        clustered = ~separated & (residuals > noise)
+        hidden = _hidden_errors(values, residuals, lowest, n, step)
+        errors = np.where(clustered, np.maximum(errors, hidden), errors)
         errors /= np.where(null, 1, values)
         # Below zero only the size of the negative spectrum can say what is small.
         negligible = max(NULL_FACTOR * noise, -_NEGLIGIBLE_SHARE * spectrum[-1])
