@@ -30,19 +30,21 @@ methods = pytest.mark.parametrize(
 
 
 @methods
-def test_products_and_transposes_are_the_dense_ones(method, kernel):
+def test_products_and_transposes_are_the_dense_ones(method, kernel, far_field):
     K, A = kernel_operator(X, kernel, Y, method=method), kernel(X, Y)
     assert isinstance(K, LinearOperator) and K.shape == A.shape and K.dtype == np.float64
     assert product_error(K @ V, A, V) <= 1e-6
     for transposed in (K.T @ U, K.H @ U, K.rmatmat(U), (U.T @ K).T):
         assert product_error(transposed, A.T, U) <= 1e-6
+    assert len(far_field) == (5 if method == "multipole" else 0)
 
 
 @methods
-def test_a_field_is_the_product_at_later_points(method, kernel):
+def test_a_field_is_the_product_at_later_points(method, kernel, far_field):
     K = kernel_operator(X, kernel, Y, method=method)
     assert product_error(K.field(V)(LATER), kernel(LATER, Y), V) <= 1e-6
     assert K.field(V[:, 0])(LATER).shape == (len(LATER),)
+    assert bool(far_field) == (method == "multipole")
 
 
 @pytest.mark.parametrize("method", ["auto", "direct", "gauss", "multipole"])

@@ -40,6 +40,13 @@ SERVED = {
 methods = pytest.mark.parametrize("method", SERVED)
 
 
+@pytest.fixture(autouse=True)
+def multipole_cases_have_a_far_field(request, far_field):
+    yield
+    if "multipole" in request.node.name:
+        assert len(far_field) >= 3
+
+
 @st.composite
 def clouds(draw, most_features, most_points=300):
     """Points on a grid fine enough not to show, so that shifting them is exact."""

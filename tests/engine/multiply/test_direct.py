@@ -126,7 +126,7 @@ def precision_for(product, V):
     ],
 )
 def test_float32_is_used_only_where_tol_leaves_room(d, tol, dtype):
-    X, kernel, V = points(TUNED, d) + 1e4, kernels.Gaussian(0.1), vectors(TUNED)[:, :2].copy()
+    X, kernel, V = points(TUNED, d) + 1e4, kernels.Gaussian(0.1), points(TUNED, 2, seed=1)
     product = DirectProduct(Problem(kernel, X, X, tol, 1))
     assert precision_for(product, V) == dtype
     assert product_error(product.apply(V)[::20], kernel(X[::20], X), V) <= tol
@@ -143,8 +143,9 @@ def test_near_copies_anywhere_among_distant_points_keep_tol(kernel, d):
 def test_the_precision_depends_on_the_vector():
     X, V = points(TUNED, 30), vectors(TUNED)
     product = DirectProduct(Problem(kernels.Gaussian(0.1), X, X, 2e-6, 1, True))
-    assert precision_for(product, V[:, :1]) == np.float32
-    assert precision_for(product, V[:, 2:3]) == np.float64
+    assert precision_for(product, points(TUNED, 1, seed=1)) == np.float32
+    for ones_or_spike in (V[:, :1], V[:, 2:3]):
+        assert precision_for(product, ones_or_spike) == np.float64
 
 
 @pytest.mark.parametrize(

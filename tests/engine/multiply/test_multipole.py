@@ -12,12 +12,6 @@ from skgeograph.engine.multiply.multipole import _work as work
 from skgeograph.engine.multiply.multipole._near import NearField
 
 
-@pytest.fixture
-def eager(monkeypatch):
-    """Price direct sums so high that a few hundred points use many levels of translations."""
-    monkeypatch.setattr(work.Usage, "of_products", lambda kernel: work.Usage(20.0, 100.0))
-
-
 def uneven(n, d, seed=0):
     """Clusters over four orders of magnitude, and three outliers."""
     rng = np.random.default_rng(seed)
@@ -72,17 +66,17 @@ KERNELS = {
 
 @pytest.mark.parametrize("d, tol", [(1, 1e-10), (2, 1e-2), (2, 1e-10), (3, 1e-3)])
 @pytest.mark.parametrize("name", KERNELS)
-def test_the_product_keeps_tol_on_uneven_points(eager, name, d, tol):
+def test_the_product_keeps_tol_on_uneven_points(far_field, name, d, tol):
     assert_keeps_tol(graph_problem(KERNELS[name], uneven(500, d), tol))
 
 
-def test_three_dimensions_keep_a_fine_tol(eager):
+def test_three_dimensions_keep_a_fine_tol(far_field):
     X = np.random.default_rng(0).random((900, 3))
     assert_keeps_tol(graph_problem(kernels.Power(-0.5), X, 1e-10))
 
 
 @pytest.mark.parametrize("shift", [0.0, 4.0])
-def test_targets_may_differ_from_the_sources(eager, shift):
+def test_targets_may_differ_from_the_sources(far_field, shift):
     sources = uneven(500, 2)
     targets = np.vstack([uneven(300, 2, seed=1), sources[:50], sources[:5]]) + shift
     problem = Problem(kernels.Student(20.0, 2.0), targets, sources, 1e-8, 1)
@@ -91,7 +85,7 @@ def test_targets_may_differ_from_the_sources(eager, shift):
 
 
 @pytest.mark.parametrize("without_diagonal", [False, True])
-def test_repeated_rows_far_from_the_origin_count_each_time(eager, without_diagonal):
+def test_repeated_rows_far_from_the_origin_count_each_time(far_field, without_diagonal):
     X = np.random.default_rng(0).integers(0, 25, (800, 2)) / 8 + 1e9
     assert_keeps_tol(Problem(kernels.Student(1.0, 2.0), X, X, 1e-9, 1, without_diagonal))
 
@@ -103,7 +97,7 @@ def test_points_that_all_coincide_need_no_tree(n):
     np.testing.assert_allclose(result, V.sum() - V)
 
 
-def test_the_operator_is_symmetric_far_below_tol(eager):
+def test_the_operator_is_symmetric_far_below_tol(far_field):
     X = np.random.default_rng(0).normal(size=(200, 2))
     problem = graph_problem(kernels.Student(1.0, 2.0), X, 1e-2)
     matrix = MultipoleProduct(problem).apply(np.eye(200))
@@ -114,7 +108,7 @@ def test_the_operator_is_symmetric_far_below_tol(eager):
 @pytest.mark.parametrize(
     "kernel, gap", [(kernels.Student(1.0, 2.0), 1e6), (kernels.Gaussian(1.0), 5.0)]
 )
-def test_a_weak_cut_is_right_relative_to_its_own_weight(eager, kernel, gap):
+def test_a_weak_cut_is_right_relative_to_its_own_weight(far_field, kernel, gap):
     X = np.random.default_rng(0).random((600, 2))
     X[300:, 0] += gap
     problem, side = graph_problem(kernel, X, 1e-6), 1.0 * (np.arange(600) < 300)[:, None]

@@ -6,6 +6,7 @@ over every z that the points can have turns that into the error E(z) of an entry
 No pair of points is sampled, so near-copies and remote points are covered wherever they are.
 
 Long sums are the exception to worst-case reasoning: their roundings are taken as independent.
+Equal terms round alike, however, so the repeated entries of a vector are charged the worst case.
 
 References
 ----------
@@ -18,10 +19,15 @@ import numpy as np
 from ....utils.pairwise import squared_norms
 from ....utils.typing import Array
 from ..base import Problem
+from ._loops import WIDTH
 from ._tiles import Tiles
 
-# The relative error that rounding the vector and summing a strip add to a row.
+# The relative error that rounding the vector and summing a strip add to a row: where the roundings
+# are independent, and at worst, which is 128 additions in each of four vector lanes and a few more.
 _SUM_ERROR = 2e-7
+_WORST_SUM_ERROR = 136 * 2.0**-24
+# Entries of a strip round alike if this many of them agree to within the worst error of their sum.
+_ALIKE = 4
 # Below this tolerance the sums and the profile leave no room for any other error.
 _FINEST_TOL = 5e-7
 # The table of squared distances: its cells, over this many octaves below the largest z, and the
@@ -59,7 +65,7 @@ class Float32Bound:
             self._intercepts += _TINY * problem.shape[1] * (1 + values.max())
             # Independent errors add in squares. Copies of one source have the same error.
             self._variance = tiles.most_copies * (noise**2 / np.maximum(values, _TINY)).max()
-        self._in_range = bool(values.max() < _LARGEST_ENTRY)
+        self._largest = float(values.max())
         self._rows = _exact_rows(problem)
 
     def allows(self, V: Array) -> bool:
@@ -72,7 +78,19 @@ class Float32Bound:
             # Relative to max(|A| |v|), each term only falls as that grows beyond `scales`.
             worst_case = self._slopes + np.outer(totals / scales, self._intercepts)
             errors = worst_case.min(axis=1) + np.sqrt(self._variance / scales)
-        return self._in_range and bool((errors <= self._room).all())
+            repeated = np.minimum(self._largest * _repeated_totals(sizes) / scales, 1)
+            errors += _WORST_SUM_ERROR * repeated
+        return self._largest < _LARGEST_ENTRY and bool((errors <= self._room).all())
+
+
+def _repeated_totals(sizes: Array) -> Array:
+    """For each row, the sum of the entries that are nearly equal to several others in a strip."""
+    n_vectors, n = sizes.shape
+    strips = np.pad(sizes, ((0, 0), (0, -n % WIDTH))).reshape(n_vectors, -(-n // WIDTH), WIDTH)
+    strips.sort()
+    low = strips[..., : 1 - _ALIKE]
+    high = strips[..., _ALIKE - 1 :]
+    return _ALIKE * np.sum(high, axis=(1, 2), where=high - low <= _WORST_SUM_ERROR * high)
 
 
 def _entry_errors(tiles: Tiles, problem: Problem) -> tuple[Array, Array, Array]:
