@@ -33,12 +33,12 @@ def engine_runs(name: str, unsupported: str | None, slower: str | None) -> bool:
     return True
 
 
-def count_rows(X: Any) -> int:
-    """The rows of an input that has not been validated yet; 0 if it has none to count."""
+def shape_of(X: Any) -> tuple[int, int]:
+    """The rows and columns of an input that has not been validated yet; zeros if it has none."""
     try:
-        return int(X.shape[0] if hasattr(X, "shape") else len(X))
-    except (IndexError, TypeError, ValueError):
-        return 0
+        return (int(X.shape[0]), int(X.shape[1])) if hasattr(X, "shape") else (len(X), len(X[0]))
+    except (LookupError, TypeError, ValueError):
+        return 0, 0
 
 
 def too_few_rows(n_rows: int, least: int) -> str | None:

@@ -9,42 +9,39 @@ import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
 from ..engine.affinity.complete import ImplicitGraph
 from ..engine.affinity.rowwise import rowwise_apply
+from ..engine.affinity.stored import can_store, stored_matrix, storing_pays
 from ..engine.linalg.cg import Operator
-from ..engine.linalg.eigh import ROWS_PER_VECTOR, thin_product
-from ..engine.linalg.lanczos import MOST_STEPS, block_width, largest_eigenpairs
+from ..engine.linalg.eigh import thin_product
+from ..engine.linalg.lanczos import block_width
 from ..engine.multiply.adjacency import checked_apply
 from ..engine.multiply.base import Problem
 from ..engine.plan import Workload, make_product
 from ..engine.solve.base import Graph, StoredGraph
 from ..engine.spectral.eigen import smallest_eigenpairs
+from ..engine.spectral.signed import DENSE_NODES, ROUNDING, ScaledLaplacian, suits_lanczos
 from ..kernels import Gaussian, Kernel
-from ..utils.limits import require_memory
 from ..utils.typing import Array, Points, Weights
 from ..utils.validation import compact_csr
-from ._kernels import can_store, kernel_problem, stored_matrix, storing_pays
+from ._kernels import kernel_problem
 
 # The residuals asked of a stored graph, and of an implicit one, whose products cost more.
 _STORED_TOL = 1e-5
 _IMPLICIT_TOL = 1e-4
-# Lanczos gets the normalised Laplacian subtracted from this, so its smallest eigenvalues lead.
-_SHIFT = 3.0
-# The error of a product in float64, and the eigenvalue error asked of Lanczos in multiples of it.
-_ROUNDING = 1e-15
-_LANCZOS_TOL = 100
 # The tolerances of products: the finest on offer, and that of the degrees and a first solve.
 _FINEST_TOL = 1e-13
 _FIRST_TOL = 1e-7
-# Lanczos is tried before a factorisation from this mean number of edges a node, for so many steps.
-# Such graphs have wide gaps in their spectra, and costly factors.
+# Lanczos is tried before a factorisation from this typical number of edges a node, judged on a
+# sample of a dense graph. Such graphs often have wide gaps in their spectra, and costly factors.
 _LANCZOS_DEGREE = 60
-_LANCZOS_STEPS = 60
-# Up to this many nodes, a sparse graph is solved as a dense one.
-_DENSE_NODES = 400
+_SAMPLED_NODES = 100
+# It gets between these many steps. A dense factor takes as long as one step for each so many nodes
+# per vector of the block.
+_LEAST_STEPS, _MOST_STEPS = 10, 60
+_NODES_PER_STEP = 10
 # A degree below this fraction of the largest is lost in the errors of Lanczos and fast products.
 _NEGLIGIBLE_DEGREE = 1e-7
 # Such a node just follows the others if this fraction of its degree comes from them.
@@ -56,6 +53,8 @@ _LEAST_WEIGHT = 1e-277
 _PRODUCTS = 15
 _FACTOR_SECONDS = 2e-11
 _SPARSIFIER_SECONDS = 5e-5
+# A stored graph needs memory for itself, a factor, and masks.
+_COPIES = 3
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ class Eigenmap:
 
     def of_matrix(self, affinity: Weights) -> Array:
         """The vectors of a symmetric matrix, which is not changed."""
-        if sp.issparse(affinity) and affinity.shape[0] > _DENSE_NODES:
+        if sp.issparse(affinity) and affinity.shape[0] > DENSE_NODES:
             W = sp.csr_array(affinity, dtype=np.float64)
             return self._of_weights(compact_csr(W - sp.diags_array(W.diagonal())))
         W = (affinity.toarray() if sp.issparse(affinity) else affinity).astype(np.float64, "C")
@@ -90,9 +89,9 @@ class Eigenmap:
         if isinstance(kernel, Gaussian):
             # About every other stored graph needs a Cholesky factor, of n**3 / 6 multiply-adds.
             extra_seconds = _FACTOR_SECONDS * n**3 / 12 - _SPARSIFIER_SECONDS * n
-            if not storing_pays(problem, workload, extra_seconds):
+            if not storing_pays(problem, workload, copies=_COPIES, extra_seconds=extra_seconds):
                 return self._of_gaussian(problem, workload)
-        elif not storing_pays(problem, workload):
+        elif not storing_pays(problem, workload, copies=_COPIES):
             # The other kernels are of low rank, so Lanczos needs few steps and no preconditioner.
             product = make_product(replace(problem, tol=_FINEST_TOL), "auto", workload)
             return self._of_operator(lambda V: checked_apply(product, V), n, _FINEST_TOL)
@@ -102,7 +101,7 @@ class Eigenmap:
         """The vectors of a stored float64 matrix with a zero diagonal, which may be overwritten."""
         n = W.shape[0]
         if W.min() < 0:
-            return self._of_operator(self._product(W), n, _ROUNDING)
+            return self._of_operator(self._product(W), n, ROUNDING)
         if not sp.issparse(W):
             np.putmask(W, W < _LEAST_WEIGHT, 0)
         degrees = W @ np.ones(n)
@@ -115,6 +114,8 @@ class Eigenmap:
         graph = StoredGraph(W, n_threads=self.n_threads)
         if linked.all():
             return self._solve(graph, 0)[1]
+        if not linked.any():
+            return self._all_isolated(n)
         return self._with_isolated(graph.subgraph(linked), linked, n - linked.sum())[1]
 
     def _of_gaussian(self, problem: Problem, workload: Workload) -> Array:
@@ -129,10 +130,10 @@ class Eigenmap:
         followers = ~kept & ~isolated
         from_kept = rowwise_apply(product, kept[:, None].astype(np.float64))[:, 0]
         # Otherwise they form groups of their own, with eigenvectors that only exact weights show.
-        if can_store(n) and (from_kept < _FOLLOWING * degrees)[followers].any():
+        if can_store(n, _COPIES) and (from_kept < _FOLLOWING * degrees)[followers].any():
             return self._of_weights(stored_matrix(problem))
         if not kept.any():
-            raise ValueError(f"With {problem.kernel!r} no row has a neighbour. Lower gamma.")
+            return self._all_isolated(n)
         X = problem.sources[kept]
         graph = ImplicitGraph(replace(problem, targets=X, sources=X), self.rng, workload=workload)
         values, vectors = self._with_isolated(graph, kept, isolated.sum())
@@ -144,14 +145,13 @@ class Eigenmap:
         vectors[followers] = means / np.where(values == 1, np.inf, 1 - values)
         return vectors
 
+    def _all_isolated(self, n: int) -> Array:
+        _warn_if_disconnected(n)
+        return np.eye(n, min(n, self.count))
+
     def _with_isolated(self, graph: Graph, kept: Array, n_isolated: int) -> tuple[Array, Array]:
         """The eigenpairs of the graph on the `kept` nodes, joined by those of the other nodes."""
-        n_kept = int(kept.sum())
-        if n_kept:
-            values, found = self._solve(graph, n_isolated)
-        else:
-            _warn_if_disconnected(n_isolated)
-            values, found = np.empty(0), np.empty((0, 0))
+        values, found = self._solve(graph, n_isolated)
         others = np.flatnonzero(~kept)[: self.count]
         vectors = np.zeros((len(kept), len(values) + len(others)))
         vectors[kept, : len(values)] = found
@@ -167,12 +167,8 @@ class Eigenmap:
         n_components = int(graph.components.max()) + 1
         _warn_if_disconnected(n_components + n_isolated)
         pairs = None
-        if isinstance(graph, StoredGraph) and n_components < count and _suits_lanczos(graph, count):
-            diagonal = graph.degrees / graph.volumes
-            multiply = self._product(graph.W)
-            pairs = self._lanczos(
-                multiply, diagonal, graph.volumes, count, _ROUNDING, _LANCZOS_STEPS
-            )
+        if isinstance(graph, StoredGraph) and n_components < count:
+            pairs = self._try_lanczos(graph, count)
         if pairs is None:
             tol = _STORED_TOL if graph.is_exact else _IMPLICIT_TOL
             pairs = smallest_eigenpairs(graph, count, tol, self.rng)
@@ -198,73 +194,36 @@ class Eigenmap:
         unit = np.abs(degrees).max() or 1.0
         volumes = np.where(degrees > 0, degrees, 1) if self.normalized else np.full(n, unit)
         diagonal = np.ones(n) if self.normalized else degrees / unit
-        wanted = count = min(self.count, n)
-        while True:
-            pairs = None
-            if n > max(_DENSE_NODES, ROWS_PER_VECTOR * block_width(count)):
-                pairs = self._lanczos(multiply, diagonal, volumes, count, noise, MOST_STEPS)
-            values, vectors = pairs or _by_lapack(multiply, diagonal, volumes, count)
-            sizes = np.abs(values) if self.nearest_zero else values
-            chosen = np.sort(np.argsort(sizes, kind="stable")[:wanted])
-            # The eigenvalues not yet computed are above the last one.
-            if count == n or sizes[chosen].max() <= values[-1] + _LANCZOS_TOL * noise:
-                return vectors[:, chosen] * (1 if self.normalized else np.sqrt(unit))
-            count = min(2 * count, n)
+        laplacian = ScaledLaplacian(multiply, diagonal, volumes, noise, self.n_threads)
+        pairs = laplacian.eigenpairs(min(self.count, n), self.rng, nearest_zero=self.nearest_zero)
+        return pairs[1] * (1 if self.normalized else np.sqrt(unit))
 
-    def _lanczos(
-        self,
-        multiply: Operator,
-        diagonal: Array,
-        volumes: Array,
-        count: int,
-        noise: float,
-        most_steps: int,
-    ) -> tuple[Array, Array] | None:
-        """The lowest eigenpairs of ``diagonal - W / sqrt(volumes volumes')``, or None."""
-        scale = volumes[:, None] ** -0.5
-        shifted = _SHIFT - diagonal[:, None]
-        pairs = largest_eigenpairs(
-            lambda V: shifted * V + scale * multiply(scale * V),
-            self.rng.standard_normal((len(volumes), block_width(count))),
-            count,
-            tol=_LANCZOS_TOL * noise,
-            noise=noise,
-            n_threads=self.n_threads,
-            most_steps=most_steps,
-        )
-        if not pairs.settled:
+    def _try_lanczos(self, graph: StoredGraph, count: int) -> tuple[Array, Array] | None:
+        """The eigenpairs, if Lanczos finds them in about the time that a factor would take."""
+        volumes = graph.volumes
+        n = len(volumes)
+        sparse = sp.issparse(graph.W)
+        if not suits_lanczos(n, count) or graph.degrees.min() <= _NEGLIGIBLE_DEGREE * volumes.max():
             return None
-        return _SHIFT - pairs.values[:count], scale * pairs.vectors[:, :count]
+        if _typical_degree(graph.W) < _LANCZOS_DEGREE:
+            return None
+        steps = _MOST_STEPS if sparse else n // (_NODES_PER_STEP * block_width(count))
+        laplacian = ScaledLaplacian(
+            self._product(graph.W), graph.degrees / volumes, volumes, ROUNDING, self.n_threads
+        )
+        return laplacian.by_lanczos(count, self.rng, min(max(steps, _LEAST_STEPS), _MOST_STEPS))
 
     def _product(self, W: Weights) -> Operator:
         return W.dot if sp.issparse(W) else lambda V: thin_product(W, V, self.n_threads)
 
 
-def _suits_lanczos(graph: StoredGraph, count: int) -> bool:
-    n = len(graph.masses)
-    n_edges = graph.W.nnz if sp.issparse(graph.W) else n * n
-    return bool(
-        n > max(_DENSE_NODES, ROWS_PER_VECTOR * block_width(count))
-        and n_edges >= _LANCZOS_DEGREE * n
-        and graph.volumes.min() > _NEGLIGIBLE_DEGREE * graph.volumes.max()
-    )
-
-
-def _by_lapack(
-    multiply: Operator, diagonal: Array, volumes: Array, count: int
-) -> tuple[Array, Array]:
-    n = len(volumes)
-    require_memory(
-        32 * n * n,
-        f"The dense Laplacian of {n:,} rows, which this affinity needs,",
-        "Ask for fewer eigenvectors, or use weights of at least zero.",
-    )
-    scale = volumes**-0.5
-    laplacian = multiply(np.diag(-scale))
-    laplacian *= scale[:, None]
-    laplacian[np.diag_indices(n)] += diagonal
-    values, vectors = scipy.linalg.eigh(laplacian, subset_by_index=(0, count - 1))
-    return values, scale[:, None] * vectors
+def _typical_degree(W: Weights) -> float:
+    """The edges of a typical node. In a dense graph they count relative to its heaviest."""
+    n = W.shape[0]
+    if sp.issparse(W):
+        return float(W.nnz / n)
+    rows = W[:: max(1, n // _SAMPLED_NODES)]
+    return float(np.median(rows.sum(axis=1) / rows.max(axis=1)))
 
 
 def _warn_if_disconnected(n_components: int) -> None:

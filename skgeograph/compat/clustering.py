@@ -15,11 +15,13 @@ from ..utils.pairwise import unit_rows
 from ..utils.parallel import safe_openmp
 from ..utils.typing import Array, Points
 from . import _parameters as accepted
-from ._dispatch import count_rows
+from ._dispatch import shape_of
 from ._neighbors import neighbor_affinity, precomputed_neighbor_affinity
 from ._spectral import SpectralDropIn, embed_matrix, make_eigenmap, why_slower
 
 _GIVEN = ("precomputed", "precomputed_nearest_neighbors")
+# scikit-learn's "discretize" stops here, settled or not.
+_MOST_ROTATIONS = 20
 
 
 class SpectralClustering(SpectralDropIn, cluster.SpectralClustering):
@@ -63,7 +65,7 @@ class SpectralClustering(SpectralDropIn, cluster.SpectralClustering):
 
     def _why_slower(self, X: Any) -> str | None:
         n_vectors = self.n_components or self.n_clusters
-        return why_slower(count_rows(X), n_vectors, sparse=self._has_sparse_graph(X))
+        return why_slower(shape_of(X)[0], n_vectors, sparse=self._has_sparse_graph(X))
 
     def _has_sparse_graph(self, X: Any) -> bool:
         if self.affinity == "precomputed":
@@ -121,7 +123,7 @@ class SpectralClustering(SpectralDropIn, cluster.SpectralClustering):
             return cluster_qr(vectors, weights, rng)
         directions = unit_rows(vectors / np.linalg.norm(vectors, axis=0))[0]
         start = _orthogonal_start(directions, random_state.randint(len(vectors)))
-        return discretize(directions, weights, rng, start)
+        return discretize(directions, weights, rng, start, _MOST_ROTATIONS)
 
 
 def _orthogonal_start(directions: Array, first: int) -> Array:

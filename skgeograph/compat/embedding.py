@@ -12,7 +12,7 @@ from sklearn.utils.validation import validate_data
 from ..utils.parallel import resolve_threads
 from ..utils.typing import Array
 from . import _parameters as accepted
-from ._dispatch import count_rows, engine_runs
+from ._dispatch import engine_runs, shape_of
 from ._neighbors import neighbor_affinity, precomputed_neighbor_affinity
 from ._spectral import SpectralDropIn, embed_matrix, make_eigenmap, why_slower
 
@@ -62,7 +62,7 @@ class SpectralEmbedding(SpectralDropIn, manifold.SpectralEmbedding):
     def _why_slower(self, X: Any) -> str | None:
         # The default number of neighbours makes a graph that factors like a dense one.
         sparse = self._has_sparse_graph(X) and (self.affinity == "precomputed" or self.n_neighbors)
-        return why_slower(count_rows(X), self.n_components + 1, sparse=bool(sparse))
+        return why_slower(shape_of(X)[0], self.n_components + 1, sparse=bool(sparse))
 
     def _has_sparse_graph(self, X: Any) -> bool:
         if self.affinity == "nearest_neighbors":
@@ -136,7 +136,7 @@ def spectral_embedding(
         "norm_laplacian": norm_laplacian,
         "drop_first": drop_first,
     }
-    n = count_rows(adjacency)
+    n = shape_of(adjacency)[0]
     sparse = sp.issparse(adjacency)
     unsupported = accepted.broken_rule(options, _FUNCTION_RULES)
     slower = None if unsupported else why_slower(n, n_components + 1, sparse=sparse)

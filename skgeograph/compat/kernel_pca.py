@@ -11,25 +11,30 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ..engine.affinity.stored import can_store, stored_matrix, storing_pays
 from ..engine.kernel_pca import precomputed_components, principal_components
 from ..engine.kernel_pca.base import Components
 from ..engine.kernel_pca.expansion import Expansion, Products
+from ..engine.kernel_pca.ridge import solve_ridge, solve_stored
 from ..engine.linalg.eigh import ROWS_PER_VECTOR
 from ..engine.linalg.lanczos import block_width
 from ..engine.plan import Workload
-from ..estimators._principal import AutoPlanner
 from ..kernels import Cosine, Kernel, Linear
 from ..utils.limits import require_memory
 from ..utils.parallel import slices
 from ..utils.typing import Array, Points
 from ..utils.validation import as_generator, check_points
 from . import _parameters as accepted
-from ._dispatch import DropIn, count_rows, float_type, too_few_rows
-from ._kernels import engine_kernel, kernel_problem, pairwise_matrix, stored_matrix, storing_pays
-from ._ridge import solve_ridge, solve_stored
+from ._dispatch import DropIn, float_type, shape_of, too_few_rows
+from ._kernels import engine_kernel, kernel_problem, pairwise_matrix
 
-# Measured: below this many rows scikit-learn's fit is as fast.
-_LEAST_ROWS = 1000
+# Measured: below this many rows scikit-learn's fit is as fast as ours on a matrix, or on features.
+_LEAST_ROWS = 1500
+_LEAST_ROWS_BY_FEATURES = 300
+# With more features than this, filling the matrix takes most of an iterative fit.
+_MOST_FEATURES = 100
+# From this many components, scikit-learn's eigen_solver="auto" means a dense solver.
+_DENSE_COMPONENTS = 10
 # The relative error asked of the eigenvalues. That of the eigenvectors is about its square root.
 _EIGENVALUE_TOL = 1e-10
 # An error above this fraction of the largest eigenvalue draws a warning.
@@ -118,12 +123,28 @@ class KernelPCA(DropIn, decomposition.KernelPCA):
         return self._evaluate(expansion, X).astype(dtype, copy=False)
 
     def _why_slower(self, X: Any) -> str | None:
-        n = count_rows(X)
-        if self.kernel not in ("linear", "cosine") and _needs_lapack(n, self.n_components or n):
-            return "With so many components for so few rows, both sides would run a dense solver."
+        n, n_features = shape_of(X)
+        count = self.n_components or n
         if callable(self.kernel):
             return "Calling the kernel on every pair takes most of the time on both sides."
+        if self._by_features(X):
+            return too_few_rows(n, _LEAST_ROWS_BY_FEATURES)
+        if _needs_lapack(n, count):
+            return "With so many components for so few rows, both sides would run a dense solver."
+        automatic = "dense" if count >= _DENSE_COMPONENTS else "arpack"
+        iterates = (automatic if self.eigen_solver == "auto" else self.eigen_solver) != "dense"
+        costly = self.kernel in ("precomputed", "sigmoid") or n_features > _MOST_FEATURES
+        if iterates and costly and can_store(n, 1):
+            return "Both sides would store the kernel matrix and iterate on it."
         return too_few_rows(n, _LEAST_ROWS)
+
+    def _by_features(self, X: Any) -> bool:
+        """Whether the kernel is an inner product of rows, which are cheaper than its matrix."""
+        if self.kernel not in ("linear", "cosine"):
+            return False
+        n, n_features = shape_of(X)
+        iterates = not _needs_lapack(n, self.n_components or n)
+        return 2 * n_features <= n or (iterates and (sp.issparse(X) or not can_store(n, 2)))
 
     def _fit_on_engine(self, X: Any, y: Any) -> None:
         if self.fit_inverse_transform and self.kernel == "precomputed":
@@ -165,12 +186,14 @@ class KernelPCA(DropIn, decomposition.KernelPCA):
         if kernel is None:
             K = self._matrix(X, None)
         else:
-            bilinear = isinstance(kernel, Linear | Cosine)
-            if bilinear and self.n_components is None:
+            by_features = self._by_features(X)
+            if by_features and self.n_components is None:
                 count = min(n, n_features)
             problem = kernel_problem(kernel, points, None, _EIGENVALUE_TOL, self._n_threads)
             workload = Workload(_PRODUCTS, block_width(count))
-            if bilinear or not (_needs_lapack(n, count) or storing_pays(problem, workload)):
+            if by_features or not (
+                _needs_lapack(n, count) or storing_pays(problem, workload, copies=2)
+            ):
                 products = self._products(kernel)
                 found = principal_components(points, weights, products, count, _EIGENVALUE_TOL, rng)
                 return _unpacked(found[0])
@@ -222,7 +245,7 @@ class KernelPCA(DropIn, decomposition.KernelPCA):
         return check_array(K, dtype=np.float64, input_name="K")
 
     def _products(self, kernel: Kernel) -> Products:
-        return Products(kernel, AutoPlanner(), self._n_threads)
+        return Products(kernel, self._n_threads)
 
 
 def _needs_lapack(n: int, count: int) -> bool:

@@ -6,7 +6,6 @@ limit. So the same steps are taken here, each with one of the engine's products.
 
 import math
 import warnings
-from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -18,13 +17,15 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..engine.affinity.rowwise import rowwise_apply
+from ..engine.affinity.stored import stored_matrix, storing_pays
 from ..engine.linalg.cg import Operator
 from ..engine.linalg.eigh import thin_product
+from ..engine.multiply.base import Product
 from ..engine.plan import Workload, make_product
 from ..utils.typing import Array, Points
 from . import _parameters as accepted
-from ._dispatch import DropIn, count_rows, too_few_rows
-from ._kernels import engine_kernel, kernel_problem, pairwise_matrix, stored_matrix, storing_pays
+from ._dispatch import DropIn, shape_of, too_few_rows
+from ._kernels import engine_kernel, kernel_problem, pairwise_matrix
 from ._neighbors import connectivity, fitted_search, neighbor_lists
 
 # Measured: below this many rows scikit-learn's fit is as fast.
@@ -33,6 +34,9 @@ _LEAST_ROWS = {"rbf": 700, "knn": 5000}
 _PRODUCT_TOL = 1e-9
 # Steps that the clamped iteration is expected to take, for the choice of product.
 _TYPICAL_STEPS = 300
+# A narrow kernel's weights and scores are often subnormal, which slows a product tenfold. Scaling
+# both by this power of two avoids that without rounding, and cannot overflow.
+_LIFT = 2.0**480
 
 _RULES = {
     "kernel": accepted.one_of("knn", "rbf") | accepted.FUNCTION,
@@ -72,7 +76,7 @@ class _LabelIteration(DropIn):
     def _why_slower(self, X: Any) -> str | None:
         if callable(self.kernel):
             return "A function gives the whole matrix, which leaves the engine nothing to save."
-        return too_few_rows(count_rows(X), _LEAST_ROWS[self.kernel])
+        return too_few_rows(shape_of(X)[0], _LEAST_ROWS[self.kernel])
 
     def _fit_on_engine(self, X: Any, y: Any) -> None:
         X, y = validate_data(self, X, y, accept_sparse=["csr", "csc"])
@@ -111,27 +115,29 @@ class _LabelIteration(DropIn):
             )
         return scores, n_steps
 
-    def _adjacency(
-        self, X: Points, workload: Workload, *, zero_diagonal: bool
-    ) -> tuple[Operator, Callable[[], Array]]:
-        """The product with the graph's matrix, and a function that gives its column sums."""
-        n_threads = self._n_threads
+    def _graph(self, X: Points, workload: Workload, *, zero_diagonal: bool) -> Points | Product:
+        """A new copy of the graph's matrix, or the product with it if that is faster."""
         kernel = engine_kernel(self.kernel, self.gamma)
-        if kernel is not None:
-            problem = kernel_problem(
-                kernel, X, None, _PRODUCT_TOL, n_threads, zero_diagonal=zero_diagonal
-            )
-            if not storing_pays(problem, workload):
-                multiply = partial(rowwise_apply, make_product(problem, "auto", workload))
-                return multiply, lambda: multiply(np.ones((X.shape[0], 1)))[:, 0]
-            W = stored_matrix(problem)
-        else:
+        if kernel is None:
             W = self._weights(X, X)
-            if zero_diagonal:
-                W = W - (sp.diags_array if sp.issparse(W) else np.diag)(W.diagonal())
-        if sp.issparse(W):
-            return W.dot, partial(W.sum, axis=0)
-        return partial(thin_product, W, n_threads=n_threads), partial(W.sum, axis=0)
+            diagonal = W.diagonal() * zero_diagonal
+            return W - (sp.diags_array(diagonal) if sp.issparse(W) else np.diag(diagonal))
+        problem = kernel_problem(
+            kernel, X, None, _PRODUCT_TOL, self._n_threads, zero_diagonal=zero_diagonal
+        )
+        if storing_pays(problem, workload):
+            return stored_matrix(problem)
+        return make_product(problem, "auto", workload)
+
+    def _multiplier(self, W: Points | Product) -> Operator:
+        """The product with W, which may be overwritten."""
+        if isinstance(W, Product):
+            return partial(rowwise_apply, W)
+        if sp.issparse(W) or callable(self.kernel):
+            return W.dot
+        W *= _LIFT
+        n_threads = self._n_threads
+        return lambda scores: thin_product(W, _LIFT * scores, n_threads) / _LIFT**2
 
     def _weights(self, X: Points, queries: Points) -> Points:
         """The stored matrix of a kernel that the engine lacks, with a row for each query."""
@@ -177,7 +183,7 @@ class LabelPropagation(_LabelIteration, semi_supervised.LabelPropagation):
 
     def _make_step(self, X: Points, seeds: Array) -> Operator:
         workload = Workload(min(self.max_iter, _TYPICAL_STEPS), seeds.shape[1])
-        multiply = self._adjacency(X, workload, zero_diagonal=False)[0]
+        multiply = self._multiplier(self._graph(X, workload, zero_diagonal=False))
         labelled = np.flatnonzero(seeds.any(axis=1))
         given = seeds[labelled]
 
@@ -215,12 +221,24 @@ class LabelSpreading(_LabelIteration, semi_supervised.LabelSpreading):
         shrinkage = max(self.tol, np.finfo(float).eps) / seeds.sum()
         n_steps = int(np.clip(math.log(shrinkage, self.alpha), 1, self.max_iter))
         workload = Workload(n_steps + 1, seeds.shape[1])
-        multiply, column_sums = self._adjacency(X, workload, zero_diagonal=True)
-        degrees = column_sums()[:, None]
-        scale = 1 / np.sqrt(np.where(degrees == 0, 1, degrees))
-        damped_scale = self.alpha * scale
+        multiply = self._normalised(self._graph(X, workload, zero_diagonal=True))
         source = (1 - self.alpha) * seeds
-        return lambda scores: damped_scale * multiply(scale * scores) + source
+        return lambda scores: self.alpha * multiply(scores) + source
+
+    def _normalised(self, W: Points | Product) -> Operator:
+        """The product with ``W / sqrt(d d')``, where d holds the sums of W's columns."""
+        if isinstance(W, Product):
+            degrees = rowwise_apply(W, np.ones((W.problem.shape[0], 1)))
+        else:
+            degrees = W.sum(axis=0)[:, None]
+        scale = 1 / np.sqrt(np.where(degrees == 0, 1, degrees))
+        if not isinstance(W, np.ndarray):
+            multiply = self._multiplier(W)
+            return lambda scores: scale * multiply(scale * scores)
+        # Scaling the matrix, as scikit-learn does, lets scores underflow where they do there.
+        W *= scale
+        W *= scale.T
+        return self._multiplier(W)
 
 
 def _normalise_rows(scores: Array) -> Array:

@@ -30,7 +30,11 @@ def cluster_qr(vectors: Array, masses: Array, rng: np.random.Generator) -> Array
 
 
 def discretize(
-    vectors: Array, masses: Array, rng: np.random.Generator, start: Array | None = None
+    vectors: Array,
+    masses: Array,
+    rng: np.random.Generator,
+    start: Array | None = None,
+    most_rotations: int = _MAX_ROTATIONS,
 ) -> Array:
     """Alternate between the nearest rotation and the nearest partition (Yu and Shi, 2003).
 
@@ -39,7 +43,7 @@ def discretize(
     labels = cluster_qr(vectors, masses, rng) if start is None else start
     directions = unit_rows(vectors)[0]
     weighted, k = directions * masses[:, None], vectors.shape[1]
-    for _ in range(_MAX_ROTATIONS):
+    for _ in range(most_rotations):
         left, _, right = np.linalg.svd(cell_sums(labels, weighted, k).T)
         previous, labels = labels, (directions @ (left @ right)).argmax(axis=1)
         if (labels == previous).all():

@@ -7,12 +7,12 @@ A large system is solved by conjugate gradients, with a Nyström approximation a
 import numpy as np
 import scipy.linalg
 
-from ..engine.linalg.cg import Operator, conjugate_gradients
-from ..engine.multiply.adjacency import checked_apply
-from ..engine.plan import Workload, make_product
-from ..kernels import Kernel
-from ..utils.typing import Array
-from ._kernels import kernel_problem, stored_matrix, storing_pays
+from ...kernels import Kernel
+from ...utils.typing import Array
+from ..affinity.stored import stored_matrix, storing_pays
+from ..linalg.cg import Operator, conjugate_gradients
+from ..multiply.adjacency import checked_apply
+from ..plan import Workload, make_problem, make_product
 
 _SOLVE_TOL = 1e-6
 _PRODUCT_TOL = 1e-12
@@ -34,9 +34,10 @@ def solve_stored(K: Array, targets: Array, alpha: float) -> Array:
 
 def solve_ridge(kernel: Kernel, Z: Array, targets: Array, alpha: float, n_threads: int) -> Array:
     """The same for the matrix of a positive definite kernel on Z, stored only if that is faster."""
-    problem = kernel_problem(kernel, Z, None, _PRODUCT_TOL, n_threads)
+    problem = make_problem(Z, kernel, None, _PRODUCT_TOL, n_threads)
     workload = Workload(_PRODUCTS, targets.shape[1])
-    if alpha == 0 or storing_pays(problem, workload, _FACTOR_SECONDS * len(Z) ** 3 / 6):
+    factoring = _FACTOR_SECONDS * len(Z) ** 3 / 6
+    if alpha == 0 or storing_pays(problem, workload, extra_seconds=factoring):
         return solve_stored(stored_matrix(problem), targets, alpha)
     product = make_product(problem, "auto", workload)
     return conjugate_gradients(
