@@ -1,6 +1,5 @@
-"""What KernelPCAApprox decides around its numerics: kernel, planner, plan and diagnoses."""
+"""The parameters, the plan and the warnings of KernelPCAApprox."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,22 +8,13 @@ from sklearn.exceptions import ConvergenceWarning
 from ..engine.geometry.variance import total_variance
 from ..engine.kernel_pca.base import Components
 from ..engine.kernel_pca.expansion import Products
-from ..engine.multiply.base import Problem, Product
 from ..engine.neighbors import nearest_neighbors
-from ..engine.plan import (
-    Plan,
-    Step,
-    Workload,
-    choose_product,
-    make_problem,
-    make_product,
-    method_of,
-    multiply_step,
-)
+from ..engine.plan import Plan, Step, multiply_step
 from ..kernels import Gaussian, Kernel
 from ..utils.typing import Array, Points
 from ..utils.validation import check_option
 from ._kernel_params import named_kernel, own_kernel
+from ._validation import warn_caller
 
 KERNEL_NAMES = ("rbf", "poly", "cosine", "linear", "precomputed", "auto")
 
@@ -43,23 +33,27 @@ PRECOMPUTED_PLAN = Plan(
 )
 
 
-class AutoPlanner:
-    """The engine's own choice of product. `method` is the last that was set up."""
-
-    method = "dense"
-
-    def seconds(self, problem: Problem, n_products: int, n_columns: int) -> float:
-        return choose_product(_posed(problem), "auto", Workload(n_products, n_columns))[1]
-
-    def product(self, problem: Problem, n_products: int, n_columns: int) -> Product:
-        product = make_product(_posed(problem), "auto", Workload(n_products, n_columns))
-        self.method = method_of(product)
-        return product
-
-
-def _posed(problem: Problem) -> Problem:
-    sources = None if problem.symmetric else problem.sources
-    return make_problem(problem.targets, problem.kernel, sources, problem.tol, problem.n_threads)
+def warn_of_unused(
+    kernel: Any, gamma: float | None, degree: Any, coef0: Any, alpha: float, inverts: bool
+) -> None:
+    """Warn of each parameter that was changed from its default and can have no effect."""
+    name = kernel if isinstance(kernel, str) else None
+    if gamma is not None and name in ("linear", "cosine", "precomputed"):
+        warn_caller(
+            f"gamma={gamma!r} has no effect with kernel={kernel!r}. It applies to kernel='rbf' "
+            "and 'poly'. Leave gamma=None."
+        )
+    for parameter, value, default in (("degree", degree, 3), ("coef0", coef0, 1)):
+        if name != "poly" and not np.array_equal(value, default):
+            warn_caller(
+                f"{parameter}={value!r} has no effect with kernel={kernel!r}. It applies to "
+                f"kernel='poly'. Leave {parameter}={default}."
+            )
+    if alpha != 1 and not inverts:
+        warn_caller(
+            f"alpha={alpha!r} has no effect with fit_inverse_transform=False. Set that to True, "
+            "or leave alpha=1.0."
+        )
 
 
 def resolve_kernel(
@@ -81,10 +75,10 @@ def default_gamma(X: Points, masses: Array) -> float:
     return 1 / variance
 
 
-def describe(X: Points, kernel: Kernel, route: str, method: str) -> Plan:
-    """The plan that a fit followed, given its route and the method of its last product."""
-    problem = _posed(Problem(kernel, X, X, 1e-6, 1))
-    multiply = multiply_step(problem, "polynomial" if route == "features" else method)[0]
+def describe(X: Points, products: Products, route: str) -> Plan:
+    """The plan that a fit followed, given its route and its products."""
+    method = "polynomial" if route == "features" else products.method
+    multiply = multiply_step(products.problem(X, X, 1e-6), method)[0]
     solve = Step(route, multiply.near_linear or route in ("cells", "landmarks"), _REASONS[route])
     return Plan(multiply, _NO_SPARSIFIER, solve)
 
@@ -110,17 +104,15 @@ def refuse_isolation(X: Points, masses: Array, products: Products, largest: floa
 def report_shortfalls(found: Components, tol: float) -> None:
     """Warn of a missed tolerance, and of a kernel that leaves nothing to embed."""
     if found.errors.max() > tol:
-        warnings.warn(
+        warn_caller(
             f"The eigenvalues reached a relative error of about {found.errors.max():.2g}, not "
-            f"tol={tol:g}: the smallest are near rounding error, or too crowded to separate. "
+            f"tol={tol:g}: the smallest are near rounding error, or too close to separate. "
             "Raise tol or lower n_components.",
             ConvergenceWarning,
-            stacklevel=4,
         )
     if not found.values.any():
-        warnings.warn(
+        warn_caller(
             "The centred kernel matrix has no eigenvalue clearly above zero, so every component "
             "is zero. If the kernel grows with distance, negate it; if it is nearly constant, "
             "narrow it.",
-            stacklevel=4,
         )

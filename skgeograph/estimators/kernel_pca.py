@@ -33,8 +33,8 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
     """Kernel PCA whose eigenvalues are those of the full kernel matrix, within `tol`.
 
     The matrix is stored only for a few thousand rows. Beyond that the fit merges close points or
-    chooses landmarks, checks the result against the true matrix, and refines it or runs block
-    Lanczos on fast products until the tolerance is met.
+    chooses landmarks (the Nyström method), and checks the result against the true matrix. It then
+    refines the result, or runs block Lanczos on fast products, until the tolerance is met.
 
     Parameters
     ----------
@@ -45,7 +45,7 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
         :mod:`skgeograph.kernels` may be indefinite, but must be finite at distance zero.
     gamma : float, default=None
         The coefficient of "rbf" and "poly". For "rbf", None is one over the total variance of X
-        without its stray rows; for "poly" it is ``1 / n_features``.
+        without its outliers; for "poly" it is ``1 / n_features``.
     degree : int, default=3
         The degree of "poly".
     coef0 : float, default=1
@@ -66,7 +66,7 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
     Attributes
     ----------
     eigenvalues_ : ndarray of shape (n_components,)
-        The largest eigenvalues of the centred kernel matrix, in falling order.
+        The largest eigenvalues of the centred kernel matrix, in descending order.
     eigenvectors_ : ndarray of shape (n_samples, n_components)
         The components of the training rows over the roots of the eigenvalues: unit vectors, when
         each row is counted with its weight.
@@ -84,6 +84,11 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
     See Also
     --------
     sklearn.decomposition.KernelPCA : The same analysis on the stored matrix.
+
+    References
+    ----------
+    B. Schölkopf, A. Smola and K.-R. Müller, "Nonlinear component analysis as a kernel eigenvalue
+    problem", Neural Computation 10 (1998).
 
     Examples
     --------
@@ -250,6 +255,9 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
                 "fit_inverse_transform=True needs the rows, and kernel='precomputed' hides them. "
                 "Pass the rows and a kernel."
             )
+        _principal.warn_of_unused(
+            self.kernel, self.gamma, self.degree, self.coef0, self.alpha, self.fit_inverse_transform
+        )
         return check_count("n_components", self.n_components), check_number("tol", self.tol, 0, 1)
 
     def _fit_matrix(
@@ -289,15 +297,14 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
                 self.kernel, self.gamma, self.degree, self.coef0, points, masses
             )
         with run.stage("finding components"):
-            planner = _principal.AutoPlanner()
-            products = Products(kernel, planner, run.n_threads)
+            products = Products(kernel, run.n_threads)
             if whole is None:
                 found, route = principal_components(points, masses, products, count, tol, run.rng)
             else:
                 found = distributed_components(*whole, points, masses, kernel, count, tol, run)
                 route = "landmarks"
             _principal.refuse_isolation(points, masses, products, found.values[0])
-            self.plan_ = _principal.describe(points, kernel, route, planner.method)
+            self.plan_ = _principal.describe(points, products, route)
             support, self._coefficients, self._offset = found.expansion
             self._points = own_copy(support, X)
         if self.fit_inverse_transform:
@@ -314,7 +321,7 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
         return found._replace(scores=scores)
 
     def _products(self, kernel: Kernel) -> Products:
-        return Products(kernel, _principal.AutoPlanner(), resolve_threads(self.n_jobs))
+        return Products(kernel, resolve_threads(self.n_jobs))
 
     def _project(self, X: Points) -> Array:
         with single_threaded_blas():

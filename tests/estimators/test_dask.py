@@ -82,7 +82,8 @@ def test_kernel_pca_keeps_tol_although_the_driver_sees_a_sample(kernel, tol, mon
     exact = KernelPCA(4, kernel=kernel, gamma=4e-4).fit(np.repeat(digits, weights, axis=0))
     monkeypatch.setattr(sample, "landmark_budget", lambda n_features: 1200)
     rows = da.from_array(digits, (500, 64))
-    model = KernelPCAApprox(4, kernel=kernel, gamma=4e-4, tol=tol, random_state=0)
+    model = KernelPCAApprox(4, kernel=kernel, tol=tol, random_state=0)
+    model.set_params(gamma=4e-4 if kernel == "rbf" else None)
     with da.core.config.set(scheduler="synchronous"):  # Workers would not see the smaller budget.
         scores = model.fit_transform(rows, sample_weight=weights).compute()
     assert model.plan_.solve.method == "landmarks"
@@ -108,6 +109,7 @@ def test_a_worker_lost_in_the_middle_of_a_fit_changes_nothing(tmp_path):
     np.testing.assert_array_equal(model.eigenvalues_, expected.eigenvalues_)
     in_memory = KernelPCAApprox(3, gamma=2.0, tol=1e-4, random_state=0).fit(X)
     np.testing.assert_allclose(model.eigenvalues_, in_memory.eigenvalues_, rtol=1e-2)
+    assert ((model.transform(X[:500]) * in_memory.transform(X[:500])).sum(axis=0) > 0).all()
 
 
 def test_landmarks_are_few_and_their_weights_are_unbiased():

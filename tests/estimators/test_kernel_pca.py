@@ -13,8 +13,8 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skgeograph import KernelPCAApprox, kernels
-from skgeograph.engine import kernel_pca as principal
 from skgeograph.engine.kernel_pca import expansion
+from skgeograph.engine.multiply import dense
 from skgeograph.utils.parallel import single_threaded_blas
 
 
@@ -42,28 +42,14 @@ def one_blas_thread():
         yield
 
 
-@pytest.fixture
-def force(monkeypatch):
-    """Send a few hundred points down the route that many more would take."""
-
-    def choose(route):
-        if route == "dense":
-            return
-        monkeypatch.setattr(principal, "DENSE_POINTS", 0)
-        monkeypatch.setattr(principal, "_POINTS_PER_CELL", 1 if route == "cells" else 10**9)
-        monkeypatch.setattr(principal, "_LANCZOS_PRODUCTS", 10**6 if route == "landmarks" else 0)
-
-    return choose
-
-
 ROUTES = [("dense", 6), ("cells", 2), ("landmarks", 12), ("lanczos", 2), ("lanczos", 12)]
 routes = pytest.mark.parametrize(("route", "d"), ROUTES)
 
 
 @routes
 @pytest.mark.parametrize("tol", [1e-2, 1e-3])
-def test_each_route_keeps_tol_and_knows_its_error(route, d, tol, force):
-    force(route)
+def test_each_route_keeps_tol_and_knows_its_error(route, d, tol, force_route):
+    force_route(route)
     X = cloud(900, d)
     model = KernelPCAApprox(4, gamma=0.3, tol=tol, random_state=0)
     Z = model.fit_transform(X)
@@ -76,8 +62,8 @@ def test_each_route_keeps_tol_and_knows_its_error(route, d, tol, force):
 
 
 @routes
-def test_weights_are_repeated_rows(route, d, force):
-    force(route)
+def test_weights_are_repeated_rows(route, d, force_route):
+    force_route(route)
     X, weights = cloud(800, d), np.random.default_rng(1).integers(0, 3, 800)
     model = KernelPCAApprox(3, tol=1e-3, random_state=0)
     Z = model.fit_transform(X, sample_weight=weights)
@@ -90,16 +76,16 @@ def test_weights_are_repeated_rows(route, d, force):
 
 
 @pytest.mark.parametrize(("route", "n"), [("dense", 40), ("dense", 300), ("lanczos", 300)])
-def test_rows_of_vanishing_weight_are_still_embedded(route, n, force):
-    force(route)
+def test_rows_of_vanishing_weight_are_still_embedded(route, n, force_route):
+    force_route(route)
     X, model = cloud(n, 6), KernelPCAApprox(random_state=0)
     Z = model.fit_transform(X, sample_weight=np.where(np.arange(n) % 2, 1, 1e-100))
     np.testing.assert_allclose(model.transform(X), Z, atol=1e-9)
 
 
 @routes
-def test_threads_seeds_and_row_order_keep_the_signs(route, d, force):
-    force(route)
+def test_threads_seeds_and_row_order_keep_the_signs(route, d, force_route):
+    force_route(route)
     X = cloud(450, d)
     X = np.vstack([X, -X])
     one, two = (KernelPCAApprox(2, n_jobs=n, random_state=0).fit_transform(X) for n in (1, 2))
@@ -111,8 +97,8 @@ def test_threads_seeds_and_row_order_keep_the_signs(route, d, force):
 
 
 @routes
-def test_units_origin_and_constant_columns_do_not_matter(route, d, force):
-    force(route)
+def test_units_origin_and_constant_columns_do_not_matter(route, d, force_route):
+    force_route(route)
     X = cloud(900, d)
     moved = np.column_stack([X * 1e-3 + 1.7e6, np.full((900, 5), 7.0)])
     moved.flags.writeable = False
@@ -121,8 +107,8 @@ def test_units_origin_and_constant_columns_do_not_matter(route, d, force):
 
 
 @routes
-def test_a_fit_survives_pickling_and_later_changes_to_x(route, d, force):
-    force(route)
+def test_a_fit_survives_pickling_and_later_changes_to_x(route, d, force_route):
+    force_route(route)
     X, new = cloud(900, d), cloud(20, d, seed=1)
     model = KernelPCAApprox(3, random_state=0).fit(X)
     expected = model.transform(new)
@@ -130,20 +116,23 @@ def test_a_fit_survives_pickling_and_later_changes_to_x(route, d, force):
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).transform(new), expected)
 
 
-def test_fast_products_serve_fit_and_transform(force, monkeypatch):
-    force("cells")
-    monkeypatch.setattr(expansion, "DENSE_POINTS", 0)
+def test_fast_products_serve_fit_and_transform(force_route, monkeypatch):
+    force_route("cells")
+    monkeypatch.setattr(expansion, "_NUMPY_ENTRIES", 0)
+    monkeypatch.setattr(dense, "MOST_ENTRIES", 0)
     monkeypatch.setattr(expansion, "_CHUNK_ROWS", 200)
     X = cloud(2500, 2)
     model = KernelPCAApprox(3, gamma=0.3, random_state=0)
     Z = model.fit_transform(X)
+    assert model.plan_.solve.method == "cells"
+    assert model.plan_.multiply.method in ("direct", "gauss", "polynomial")
     exact = KernelPCA(3, kernel="rbf", gamma=0.3, random_state=0).fit(X)
     assert abs(model.eigenvalues_ / exact.eigenvalues_ - 1).max() <= model.error_ <= 1e-2
     np.testing.assert_allclose(model.transform(X[:50]), Z[:50], atol=1e-5)
 
 
-def test_a_small_remote_group_is_not_missed_by_landmarks(force):
-    force("landmarks")
+def test_a_small_remote_group_is_not_missed_by_landmarks(force_route):
+    force_route("landmarks")
     X = cloud(1200, 12)
     X[:25] = 0.1 * X[:25] + 30
     values = dense_answer(kernels.Gaussian(0.1)(X), 6)[0]
@@ -152,8 +141,8 @@ def test_a_small_remote_group_is_not_missed_by_landmarks(force):
     np.testing.assert_allclose(model.eigenvalues_, values, rtol=1e-2)
 
 
-def test_few_landmarks_resolve_a_crowd_of_nearly_equal_eigenvalues(force):
-    force("landmarks")
+def test_few_landmarks_resolve_a_cluster_of_nearly_equal_eigenvalues(force_route):
+    force_route("landmarks")
     X = np.random.default_rng(0).normal(size=(1500, 20))
     model = KernelPCAApprox(random_state=0).fit(X)
     values = dense_answer(model.kernel_(X), 2)[0]
@@ -161,17 +150,27 @@ def test_few_landmarks_resolve_a_crowd_of_nearly_equal_eigenvalues(force):
     assert len(model._points) <= 400
 
 
-@pytest.mark.parametrize("kernel", ["rbf", "poly", "cosine", "linear"])
 @pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
-@pytest.mark.parametrize("route", ["dense", "landmarks", "lanczos"])
-def test_names_mean_what_they_mean_in_scikit_learn(kernel, container, route, force):
-    force(route)
+@pytest.mark.parametrize(
+    ("kernel", "route"),
+    [
+        ("rbf", "dense"),
+        ("rbf", "lanczos"),
+        ("poly", "dense"),
+        ("poly", "landmarks"),
+        ("poly", "lanczos"),
+        ("cosine", "features"),
+        ("linear", "features"),
+    ],
+)
+def test_names_mean_what_they_mean_in_scikit_learn(kernel, container, route, force_route):
+    force_route(route)
     X = cloud(450, 8) + 0.2
     X[abs(X) < 0.2] = 0
     gamma = 0.2 if kernel == "rbf" else None
     exact = KernelPCA(3, kernel=kernel, gamma=gamma, random_state=0).fit(X[:400])
     model = KernelPCAApprox(3, kernel=kernel, gamma=gamma, tol=1e-6, random_state=0)
-    model.fit(container(X[:400]))
+    assert model.fit(container(X[:400])).plan_.solve.method == route
     np.testing.assert_allclose(model.eigenvalues_, exact.eigenvalues_, rtol=1e-6)
     for new in (X[400:], sp.csr_array(X[400:])):
         assert distance_up_to_sign(model.transform(new), exact.transform(X[400:])) <= 1e-3
@@ -190,8 +189,8 @@ def test_sparse_rows_too_wide_to_make_dense(kernel):
 
 @pytest.mark.parametrize("kernel", [kernels.Threshold(1.0), kernels.Power(1.5)])
 @pytest.mark.parametrize("route", ["dense", "lanczos"])
-def test_an_indefinite_kernel_gives_its_largest_positive_eigenvalues(kernel, route, force):
-    force(route)
+def test_an_indefinite_kernel_gives_its_largest_positive_eigenvalues(kernel, route, force_route):
+    force_route(route)
     X = cloud(600, 2)
     values = dense_answer(kernel(X), 600)[0]
     assert values[-1] < -values[3] / 2
@@ -200,12 +199,14 @@ def test_an_indefinite_kernel_gives_its_largest_positive_eigenvalues(kernel, rou
 
 
 @pytest.mark.parametrize("route", ["dense", "cells", "landmarks", "lanczos"])
-def test_components_that_do_not_exist_are_zero(route, force):
-    force(route)
+def test_components_that_do_not_exist_are_zero(route, force_route):
+    force_route(route)
     kernel = kernels.RadialPolynomial((0, -0.5)) if route == "cells" else kernels.Polynomial(1)
     X = cloud(600, 2)
     model = KernelPCAApprox(5, kernel=kernel, random_state=0)
     Z = model.fit_transform(X)
+    # A reduced problem with too few components hands over to Lanczos.
+    assert model.plan_.solve.method == ("dense" if route == "dense" else "lanczos")
     np.testing.assert_allclose(model.eigenvalues_[:2], dense_answer(X @ X.T, 2)[0], rtol=1e-6)
     assert not (model.eigenvalues_[2:].any() or Z[:, 2:].any() or model.transform(X)[:, 2:].any())
     assert KernelPCAApprox(5).fit_transform(X[:3]).shape == (3, 5)
@@ -231,7 +232,7 @@ def test_a_precomputed_matrix_may_be_directed_and_weighted(container, n):
     assert distance_up_to_sign(Z[rows], scores) <= 0.05
 
 
-def test_one_stray_row_does_not_set_the_bandwidth():
+def test_one_outlier_does_not_set_the_bandwidth():
     X = cloud(300, 2)
     model = KernelPCAApprox().fit(np.vstack([X, [1e8, 0], [0, 1e4]]))
     assert model.kernel_.gamma == pytest.approx(1 / X.var(axis=0).sum())
@@ -277,6 +278,30 @@ def test_frames_go_in_and_come_out_with_names():
 def test_refusals_name_the_cause(params, cause):
     with pytest.raises(ValueError, match=cause):
         KernelPCAApprox(**params).fit(cloud(50, 2))
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "unused", "used"),
+    [
+        ("gamma", 0.3, {"kernel": "linear"}, {"kernel": "poly"}),
+        ("gamma", 0.3, {"kernel": "cosine"}, {"kernel": "rbf"}),
+        ("degree", 2, {"kernel": "rbf"}, {"kernel": "poly"}),
+        ("coef0", 0.5, {"kernel": kernels.Polynomial()}, {"kernel": "poly"}),
+        ("alpha", 0.1, {}, {"fit_inverse_transform": True}),
+    ],
+)
+def test_a_parameter_acts_or_warns(name, value, unused, used):
+    X = cloud(60, 3)
+    with pytest.warns(UserWarning, match=f"{name}={value} has no effect") as caught:
+        KernelPCAApprox(**unused, **{name: value}).fit(X)
+    assert caught[0].filename == __file__
+
+    def result(**params):
+        model = KernelPCAApprox(**used, **params)
+        Z = model.fit_transform(X)
+        return model.inverse_transform(Z) if name == "alpha" else Z
+
+    assert abs(result(**{name: value}) - result()).max() > 1e-3
 
 
 def test_equal_rows_have_no_components():

@@ -56,10 +56,10 @@ def kmeans_groups(X: Array, size: float, n_threads: int) -> Array:
     sample = X[rng.permutation(n)[: _SAMPLE_PER_GROUP * n_regions]].astype(np.float64)
     centre = np.median(sample, axis=0)
     unit = np.median(np.abs(sample - centre).max(axis=1)) or 1.0
-    heads = lloyd(_rescaled(sample, centre, unit), n_regions, n_threads)[0]
+    heads = lloyd(float32_offsets(sample, centre, unit), n_regions, n_threads)[0]
 
     def region_of(rows: slice) -> Array:
-        return nearest_centroids(_rescaled(X[rows], centre, unit), heads, 1)[0]
+        return nearest_centroids(float32_offsets(X[rows], centre, unit), heads, 1)[0]
 
     regions = np.concatenate(run_all(region_of, slices(n, 4 * _TASK_ROWS), n_threads))
     counts = np.bincount(regions)
@@ -67,7 +67,7 @@ def kmeans_groups(X: Array, size: float, n_threads: int) -> Array:
 
     def divide(rows: Array) -> tuple[Array, Array]:
         rows = np.random.default_rng(0).permutation(rows)
-        points = _rescaled(X[rows], X[rows[0]], unit)
+        points = float32_offsets(X[rows], X[rows[0]], unit)
         return rows, lloyd(points, math.ceil(len(rows) / size), 1)[1]
 
     groups = np.empty(n, np.int64)
@@ -78,7 +78,7 @@ def kmeans_groups(X: Array, size: float, n_threads: int) -> Array:
     return groups
 
 
-def _rescaled(X: Array, centre: Array, unit: float) -> Array:
+def float32_offsets(X: Array, centre: Array, unit: float) -> Array:
     """float32 offsets in these units. Outliers are drawn in, so that their squares stay finite."""
     offsets = np.subtract(X, centre, dtype=np.float64)
     offsets /= unit

@@ -4,6 +4,14 @@ Small inputs use the stored matrix and linear kernels their features. Otherwise 
 (cells in few dimensions, landmarks in many) is refined until its estimated error meets the
 tolerance, or until block Lanczos on the whole operator, started from it, is predicted to be
 cheaper than another round.
+
+`full` has the routes that use the whole matrix, `reduced` the other two, and `blockwise` the fit
+of rows that do not fit in memory.
+
+References
+----------
+B. Schölkopf, A. Smola and K.-R. Müller, "Nonlinear component analysis as a kernel eigenvalue
+problem", Neural Computation 10 (1998).
 """
 
 from collections.abc import Iterator
@@ -20,6 +28,7 @@ from . import full as exact
 from . import reduced
 from .base import Components, require_finite
 from .expansion import DENSE_POINTS, Expansion, Products
+from .signs import finished, sign_keys
 
 # Cells pay up to this many varying features, and while they merge this many points on average:
 # as the answer, or merely as a start for Lanczos.
@@ -35,17 +44,17 @@ _ROUND_ADVANTAGE = 2
 _LEAST_GROWTH, _MOST_GROWTH = 1.5, 4.0
 # Seconds on two cores for a kernel value in NumPy, a multiply-add, and an entry of a sparse row.
 _VALUE_SECONDS, _FLOP_SECONDS, _SPARSE_SECONDS = 3e-9, 2.2e-11, 1e-10
-# Scores within this share of a component's extreme compete to fix its sign.
-_NEAR_EXTREME = 0.9
 
 
 def principal_components(
     X: Points, masses: Array, products: Products, count: int, tol: float, rng: np.random.Generator
 ) -> tuple[Components, str]:
-    """`count` components of weighted, distinct points, and the name of the route taken."""
-    n = len(masses)
-    found, route = _solve(X, masses, products, min(count, n), tol, rng)
-    return _finished(found, count, _sign_keys(X)), route
+    """`count` components of weighted, distinct points, and the name of the route taken.
+
+    X has shape (n_points, n_features), and `masses` holds their positive weights, (n_points,).
+    """
+    found, route = _solve(X, masses, products, min(count, len(masses)), tol, rng)
+    return finished(found, count, sign_keys(X)), route
 
 
 def precomputed_components(
@@ -60,7 +69,7 @@ def precomputed_components(
     K, used = K.astype(np.float64, copy=False), np.flatnonzero(masses)
     inner = K if len(used) == len(masses) else K[np.ix_(used, used)]
     found = exact.matrix_components(inner, masses[used], min(count, len(used)), tol, n_threads, rng)
-    found = _finished(found, count, used)
+    found = finished(found, count, used)
     coefficients, offset = np.zeros((len(masses), count)), found.expansion.offset
     coefficients[used] = found.expansion.coefficients
     # A directed matrix is embedded by its own rows, as new rows will be.
@@ -128,7 +137,7 @@ def _stepped_start(
     if not 0 < cells.max() < len(masses) // _POINTS_PER_STARTING_CELL:
         return None
     coarse = reduced.cell_components(
-        *centroids(X, cells, masses), products, count, reduced.COARSE_SHARE, rng
+        *centroids(X, cells, masses), products, count, reduced.COARSE_FRACTION, rng
     )
     return coarse._replace(scores=coarse.scores[cells])
 
@@ -140,7 +149,7 @@ def _landmark_rounds(
         return
     n_landmarks, n_checked = reduced.first_landmark_count(count), reduced.first_checked_count(count)
     problem = products.problem(X, X, exact.product_tol(tol, None, 1))
-    budget = products.planner.seconds(problem, _LANCZOS_PRODUCTS, block_width(count))
+    budget = products.seconds(problem, _LANCZOS_PRODUCTS, block_width(count))
     # Where K(x, x) varies, a few long rows may carry whole components.
     traces = masses * products.kernel.diagonal(X)
     importance, advantage = masses / masses.sum() + traces / (traces.sum() or 1), 1
@@ -163,38 +172,3 @@ def _round_seconds(X: Points, n_landmarks: int, n_checked: int) -> float:
     value = _VALUE_SECONDS + argument
     flops = n * n_landmarks**2 / 2 + 5 * n_landmarks**3
     return float(n * (2 * n_landmarks + n_checked) * value + flops * _FLOP_SECONDS)
-
-
-def _sign_keys(X: Points) -> Array:
-    """An order of the points that neither their order in X nor its units and origin affect."""
-    return X @ np.sqrt(np.arange(2.0, X.shape[1] + 2))
-
-
-def _finished(found: Components, count: int, keys: Array) -> Components:
-    """Exactly `count` components, with zeros for those that do not exist, and fixed signs."""
-    n_found = min(count, len(found.values))
-    signs = np.array([_sign(found.scores[:, j].copy(), keys) for j in range(n_found)])
-
-    def resized(array: Array, factors: Array | float) -> Array:
-        result = np.zeros((*array.shape[:-1], count))
-        np.multiply(array[..., :n_found], factors, out=result[..., :n_found])
-        return result
-
-    points, coefficients, offset = found.expansion
-    return Components(
-        resized(found.values, 1),
-        resized(found.errors, 1),
-        Expansion(points, resized(coefficients, signs), resized(offset, signs)),
-        resized(found.scores, signs),
-    )
-
-
-def _sign(scores: Array, keys: Array) -> float:
-    """The sign of the largest score, which scikit-learn too makes positive.
-
-    Symmetric data have extremes of both signs that only noise tells apart, so among near ties the
-    point with the least key decides.
-    """
-    sizes = np.abs(scores)
-    rivals = np.flatnonzero(sizes >= _NEAR_EXTREME * sizes.max())
-    return -1.0 if scores[rivals[keys[rivals].argmin()]] < 0 else 1.0

@@ -17,7 +17,10 @@ from .expansion import Expansion
 
 
 class Components(NamedTuple):
-    """Eigenvalues, their relative errors, the components as functions and at the points."""
+    """Eigenvalues and their relative errors, (count,), and the components.
+
+    `expansion` gives the components as functions, and `scores` at the points, (n_points, count).
+    """
 
     values: Array
     errors: Array
@@ -27,13 +30,14 @@ class Components(NamedTuple):
 
 def centred(multiply: Callable[[Array], Array], masses: Array) -> Callable[[Array], Array]:
     """The product with B, given that with K."""
-    roots, shares = np.sqrt(masses)[:, None], masses / masses.sum()
+    roots = np.sqrt(masses)[:, None]
+    fractions = masses / masses.sum()
 
     def apply(V: Array) -> Array:
         charges = np.multiply(V, roots, order="C")
-        charges -= shares[:, None] * charges.sum(axis=0)
+        charges -= fractions[:, None] * charges.sum(axis=0)
         images = multiply(charges)
-        images -= shares @ images
+        images -= fractions @ images
         images *= roots
         return images
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,12 @@ from ...utils.parallel import ordered_map, slices
 from ...utils.typing import Array, Points
 from ..multiply.adjacency import checked_apply, not_finite
 from ..multiply.base import Problem, Product
+from ..plan import Workload, choose_product, make_problem, make_product, method_of
 
 # Up to this many points the whole matrix (50 MB) in NumPy beats compiling anything.
 DENSE_POINTS = 2500
+# NumPy sums this many kernel values in some tens of milliseconds, and compiling takes seconds.
+_NUMPY_ENTRIES = 2**24
 # The best accuracy that the fast products offer.
 FINEST_PRODUCT = 1e-13
 # Kernel values, and coordinates, in one NumPy block.
@@ -26,18 +29,11 @@ _CHUNK_ROWS = 2**18
 _TRIAL_ROWS = 12
 
 
-class Planner(Protocol):
-    """Chooses the method for a problem, given how many products of how many columns it serves."""
-
-    def seconds(self, problem: Problem, n_products: int, n_columns: int) -> float:
-        """The predicted time of the cheapest method."""
-
-    def product(self, problem: Problem, n_products: int, n_columns: int) -> Product:
-        """The cheapest method, set up."""
-
-
 class Expansion(NamedTuple):
-    """The functions ``kernel(x, points) @ coefficients - offset``, one a column."""
+    """The functions ``kernel(x, points) @ coefficients - offset``, one a column.
+
+    `coefficients` has shape (n_points, n_functions), and `offset` (n_functions,).
+    """
 
     points: Points
     coefficients: Array
@@ -49,23 +45,37 @@ def row_blocks(n_rows: int, n_columns: int) -> list[slice]:
     return slices(n_rows, max(_LEAST_BLOCK_SIDE, _BLOCK_ENTRIES // max(1, n_columns)))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Products:
-    """Products with one kernel: by NumPy blocks when small, else by the planner's choice."""
+    """Products with one kernel: by NumPy blocks when small, else by the planner's choice.
+
+    `method` names the last product that was set up.
+    """
 
     kernel: Kernel
-    planner: Planner
     n_threads: int
+    method: str = "dense"
 
     def problem(self, targets: Points, sources: Points, tol: float) -> Problem:
         """The problem to hand to the planner."""
-        return Problem(self.kernel, targets, sources, max(tol, FINEST_PRODUCT), self.n_threads)
+        others = None if sources is targets else sources
+        return make_problem(targets, self.kernel, others, max(tol, FINEST_PRODUCT), self.n_threads)
+
+    def seconds(self, problem: Problem, n_products: int, n_columns: int) -> float:
+        """The predicted time of the cheapest method."""
+        return choose_product(problem, "auto", Workload(n_products, n_columns))[1]
+
+    def product(self, problem: Problem, n_products: int, n_columns: int) -> Product:
+        """The cheapest method, set up."""
+        product = make_product(problem, "auto", Workload(n_products, n_columns))
+        self.method = method_of(product)
+        return product
 
     def evaluate(self, expansion: Expansion, X: Points, accuracy: float) -> Array:
         """The functions at the rows of X, each within `accuracy` of its spread."""
         Y, V, offset = expansion
         n, m = X.shape[0], Y.shape[0]
-        if n * m <= DENSE_POINTS**2 or m <= V.shape[1] or not V.size:
+        if n * m <= _NUMPY_ENTRIES or m <= V.shape[1] or not V.size:
             return self.by_blocks(expansion, X)
         tol, result = accuracy / self._cancellation(Y, V), np.empty((n, V.shape[1]))
         # A chunk has several times more rows than the set-up that it repeats.
@@ -84,7 +94,7 @@ class Products:
     def sampled_rows(self, X: Points, rows: Array, masses: Array, V: Array, tol: float) -> Array:
         """The listed rows of ``kernel(X, X) @ diag(masses) @ V``, by products within tol."""
         targets, result = X[rows], np.zeros((len(rows), V.shape[1]))
-        by_numpy = len(rows) * len(masses) <= DENSE_POINTS**2
+        by_numpy = len(rows) * len(masses) <= _NUMPY_ENTRIES
         for part in slices(len(masses), _CHUNK_ROWS // 2):
             charges = V[part] * masses[part, None]
             if by_numpy:
@@ -94,29 +104,29 @@ class Products:
         return result
 
     def _apply(self, X: Points, Y: Points, V: Array, tol: float) -> Array:
-        return checked_apply(self.planner.product(self.problem(X, Y, tol), 1, V.shape[1]), V)
+        return checked_apply(self.product(self.problem(X, Y, tol), 1, V.shape[1]), V)
 
     def _add_blocks(self, X: Points, Y: Points, V: Array, result: Array) -> None:
         across = slices(Y.shape[0], _WIDEST_BLOCK)
         down = row_blocks(X.shape[0], across[0].stop)
         tasks = [(rows, columns) for rows in down for columns in across]
 
-        def share(task: tuple[slice, slice]) -> Array:
+        def partial_sum(task: tuple[slice, slice]) -> Array:
             return self.kernel.block(X[task[0]], Y[task[1]]) @ V[task[1]]
 
-        for (rows, _), part in zip(tasks, ordered_map(share, tasks, self.n_threads)):
+        for (rows, _), part in zip(tasks, ordered_map(partial_sum, tasks, self.n_threads)):
             result[rows] += part
 
     def _cancellation(self, Y: Points, V: Array) -> float:
         """How much larger |K| |V|, which a product's error follows, is than the result's spread."""
         trial = Y[:: max(1, len(V) // _TRIAL_ROWS)]
 
-        def share(part: slice) -> Array:
+        def partial_sum(part: slice) -> Array:
             block = self.kernel.block(trial, Y[part])
             return np.stack([block @ V[part], np.abs(block) @ np.abs(V[part])])
 
         parts = slices(len(V), _BLOCK_ENTRIES // max(_TRIAL_ROWS, min(Y.shape[1], 256)))
-        sums, bounds = reduce(np.add, ordered_map(share, parts, self.n_threads))
+        sums, bounds = reduce(np.add, ordered_map(partial_sum, parts, self.n_threads))
         spreads = np.ptp(sums, axis=0)
         used = spreads > 0
         return float((bounds.max(axis=0)[used] / spreads[used]).max(initial=1))

@@ -13,6 +13,7 @@ from ...utils.limits import require_memory
 from ...utils.pairwise import squared_norms, unit_rows
 from ...utils.parallel import run_all, slices
 from ...utils.typing import Array, Points, Sparse
+from ..affinity.stored import symmetric_matrix
 from ..linalg.eigh import ROWS_PER_VECTOR, all_eigenpairs, matrix_eigenpairs, thin_product
 from ..linalg.lanczos import Eigenpairs, basis_size, block_width, largest_eigenpairs
 from ..multiply.adjacency import checked_apply
@@ -24,16 +25,16 @@ from .expansion import DENSE_POINTS, FINEST_PRODUCT, Expansion, Products
 ROUNDING = 1e-15
 # Where products are this cheap we iterate on, so that components do not vary with the seed.
 CHEAP_TOL, _FAIRLY_CHEAP_TOL = 1e-7, 1e-5
-# Products are kept within this share of the smallest wanted eigenvalue, whatever the tol.
+# Products are kept within this fraction of the smallest wanted eigenvalue, whatever the tol.
 _COARSEST_PRODUCT = 1e-4
 # The smallest wanted eigenvalue over the norm, assumed until a first solve tells.
-_ASSUMED_SHARE = 1e-2
+_ASSUMED_FRACTION = 1e-2
 # Up to this many features, their covariance matrix is cheaper than iterating.
 _COVARIANCE_FEATURES = 300
 # The side of the sample that estimates the norm, which only has to be right within a factor.
 _SAMPLED_ROWS = 200
-# Thin strips reuse their temporaries and skip the lower triangle; GEMMs need thick ones.
-_STRIP_ROWS = (64, 256)
+# Rows that are centred at a time, while they are in the cache.
+_STRIP_ROWS = 64
 # A smaller matrix is filled before threads would have started.
 _THREADED_ROWS = 500
 
@@ -49,16 +50,11 @@ def dense_components(
     spare: bool = True,
 ) -> Components:
     """From the stored kernel matrix, in NumPy: n² memory, for small n."""
-    n, roots = len(masses), np.sqrt(masses)
-    matrix = np.empty((n, n))
-    blocks = slices(n, int(np.clip(2 * X.shape[1], *_STRIP_ROWS)))
+    n = len(masses)
+    roots = np.sqrt(masses)
     weighted = bool((masses != 1).any())
     n_threads = products.n_threads if n >= _THREADED_ROWS else 1
-
-    def fill(rows: slice) -> None:
-        later = slice(rows.start, n)
-        matrix[rows, later] = block = products.kernel.block(X[rows], X[later])
-        matrix[later, rows] = block.T
+    matrix = symmetric_matrix(products.kernel, X, n_threads)
 
     def centre(rows: slice) -> None:
         block = matrix[rows]
@@ -68,11 +64,10 @@ def dense_components(
             block *= roots
             block *= roots[rows, None]
 
-    run_all(fill, blocks, n_threads)
     means = matrix @ (masses / masses.sum())
     require_finite(means, products.kernel)
     halves = means - means @ masses / masses.sum() / 2
-    run_all(centre, blocks, n_threads)
+    run_all(centre, slices(n, _STRIP_ROWS), n_threads)
     noise = ROUNDING * float(np.linalg.norm(matrix) + np.abs(means) @ masses)
     pairs = matrix_eigenpairs(matrix, count, tol, noise, products.n_threads, rng, spare=spare)
     return as_components(pairs, X, masses, means)
@@ -147,8 +142,8 @@ def bilinear_components(
 
 def product_tol(tol: float, smallest: float | None, norm: float) -> float:
     """The accuracy of products at which an eigenvalue of size `smallest` keeps tol."""
-    share = _ASSUMED_SHARE if smallest is None else min(1, smallest / norm)
-    return max(FINEST_PRODUCT, min(tol / 10, _COARSEST_PRODUCT) * share)
+    fraction = _ASSUMED_FRACTION if smallest is None else min(1, smallest / norm)
+    return max(FINEST_PRODUCT, min(tol / 10, _COARSEST_PRODUCT) * fraction)
 
 
 def kernel_norm(X: Points, masses: Array, kernel: Kernel, rng: np.random.Generator) -> float:
@@ -185,7 +180,7 @@ def iterated_components(
     while True:
         accuracy = product_tol(tol, smallest, norm)
         multiply = _WithMeans(
-            products.planner.product(products.problem(X, X, accuracy), 4, width + 1), masses
+            products.product(products.problem(X, X, accuracy), 4, width + 1), masses
         )
         pairs = largest_eigenpairs(
             centred(multiply, masses),

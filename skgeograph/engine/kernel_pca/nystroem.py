@@ -2,7 +2,13 @@
 
 One pass over the rows costs n m (d + m). It only sums `block_moments` over blocks of rows, so the
 blocks may live anywhere. The landmarks are centroids from two steps of k-means, which in many
-dimensions do the work of several times as many sampled rows (Zhang, Tsang and Kwok, 2008).
+dimensions do the work of several times as many sampled rows.
+
+References
+----------
+C. K. I. Williams and M. Seeger, "Using the Nyström method to speed up kernel machines", 2001.
+K. Zhang, I. W. Tsang and J. T. Kwok, "Improved Nyström low-rank approximation and error
+analysis", 2008.
 """
 
 from dataclasses import dataclass
@@ -14,35 +20,39 @@ from scipy.linalg import lapack, solve_triangular
 
 from ...kernels import Kernel
 from ...utils.pairwise import squared_norms
-from ...utils.parallel import matmul
+from ...utils.parallel import matmul, slices
 from ...utils.typing import Array, Points
-from ..geometry.kmeans import group_centroids, nearest_centroids
+from ..geometry.kmeans import float32_offsets, group_centroids, nearest_centroids
 from ..linalg.eigh import all_eigenpairs, matrix_eigenpairs
 from ..linalg.lanczos import width_with_gap
 
 # Rows that k-means sees for each landmark.
 ROWS_PER_LANDMARK = 40
-# The share of the landmarks that is seeded where the others left the largest gaps.
-_GAP_SHARE = 0.2
-# A landmark that adds less than this share of K(x, x) to the others only adds rounding errors.
+# The fraction of the landmarks that is seeded where the others left the largest gaps.
+_GAP_FRACTION = 0.2
+# A landmark that adds less than this fraction of K(x, x) to the others only adds rounding errors.
 _LEAST_PIVOT = 1e-10
 # Spare components are trustworthy only while there are several landmarks for each.
 _LANDMARKS_PER_SPARE = 4
+# Coordinates that are gathered at a time, so that they stay in the cache.
+_GATHERED_ENTRIES = 2**16
 
 
 def draw_rows(importance: Array, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """About `size` distinct rows, by systematic sampling, and the chance that each had."""
-    chances = np.minimum(1, importance * (size / importance.sum()))
+    """About `size` distinct rows, by systematic sampling, and their inclusion probabilities."""
+    probabilities = np.minimum(1, importance * (size / importance.sum()))
     if size >= len(importance):
-        chances = 1.0 * (importance > 0)
+        probabilities = 1.0 * (importance > 0)
     # Rows that are certain leave some of the sample unspent; share it among the others.
-    elif (uncertain := chances[chances < 1].sum()) > 0:
-        chances = np.minimum(1, chances * max(1, (size - (chances == 1).sum()) / uncertain))
+    elif (uncertain := probabilities[probabilities < 1].sum()) > 0:
+        probabilities = np.minimum(
+            1, probabilities * max(1, (size - (probabilities == 1).sum()) / uncertain)
+        )
     # A random order keeps a period in the rows from meeting that of the sampler.
-    order = rng.permutation(len(chances))
-    marks = np.floor(np.cumsum(chances[order]) + rng.random())
+    order = rng.permutation(len(probabilities))
+    marks = np.floor(np.cumsum(probabilities[order]) + rng.random())
     rows = np.sort(order[np.diff(marks, prepend=0) > 0])
-    return rows, chances[rows]
+    return rows, probabilities[rows]
 
 
 def choose_landmarks(
@@ -54,14 +64,14 @@ def choose_landmarks(
     rng: np.random.Generator,
 ) -> tuple[Points, Array]:
     """At most `count` centroids of rows drawn by `importance`, and the mass of each."""
-    rows, chances = draw_rows(importance, ROWS_PER_LANDMARK * count, rng)
-    weights = masses[rows] / chances
+    rows, probabilities = draw_rows(importance, ROWS_PER_LANDMARK * count, rng)
+    weights = masses[rows] / probabilities
     if sp.issparse(X):
         points, centre, scale = X[rows], np.zeros(1), 1.0
     else:
         points, centre, scale = _in_float32(X, rows)
-    n_late = int(_GAP_SHARE * count)
-    centroids = points[draw_rows(importance[rows] / chances, count - n_late, rng)[0]]
+    n_late = int(_GAP_FRACTION * count)
+    centroids = points[draw_rows(importance[rows] / probabilities, count - n_late, rng)[0]]
     owners, scores = nearest_centroids(points, centroids, n_threads)
     centroids = group_centroids(points, weights, owners)[0]
     # The fourth power of the distance singles out a remote group even in many dimensions.
@@ -77,15 +87,12 @@ def choose_landmarks(
 def _in_float32(X: Array, rows: Array) -> tuple[Array, Array, float]:
     """The listed rows, less a centre and over a scale."""
     some = X[rows[:: max(1, len(rows) // 64)]]
-    centre = some.mean(axis=0)
-    scale = float(np.abs(some - centre).max()) or 1.0
+    # Medians, since one remote row would leave the others no digits in float32.
+    centre = np.median(some, axis=0)
+    scale = float(np.median(np.abs(some - centre).max(axis=1))) or 1.0
     points = np.empty((len(rows), X.shape[1]), np.float32)
-    step = max(1, 2**16 // X.shape[1])
-    for start in range(0, len(rows), step):
-        part = X[rows[start : start + step]]
-        part -= centre
-        part *= 1 / scale
-        points[start : start + step] = np.clip(part, -1e15, 1e15, out=part)
+    for part in slices(len(rows), max(1, _GATHERED_ENTRIES // X.shape[1])):
+        points[part] = float32_offsets(X[rows[part]], centre, scale)
     return points, centre, scale
 
 

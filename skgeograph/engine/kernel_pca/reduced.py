@@ -15,10 +15,9 @@ from ...utils.pairwise import squared_norms
 from ...utils.parallel import matmul, ordered_map, run_all, slices
 from ...utils.typing import Array, Points
 from ..geometry.coarsen import grid_cells
-from ..linalg.eigh import matrix_eigenpairs
 from ..linalg.lanczos import block_width, width_with_gap
 from .base import Components, require_finite
-from .error_estimate import orthonormalize, sampled_ritz
+from .error_estimate import orthonormalize, sampled_ritz, unexplained_matrix, unexplained_norm
 from .expansion import DENSE_POINTS, Expansion, Products, row_blocks
 from .full import dense_components, is_narrow, iterated_components, kernel_norm, product_tol
 from .nystroem import Moments, Span, block_moments, choose_landmarks, draw_rows, span_components
@@ -27,19 +26,17 @@ from .nystroem import Moments, Span, block_moments, choose_landmarks, draw_rows,
 _CELLS_PER_VECTOR = 30
 _LEAST_LANDMARKS, _LANDMARKS_PER_VECTOR = 256, 8
 _LEAST_CHECKED, _CHECKED_PER_VECTOR = 256, 10
-# Across a cell the kernel changes by this many times tol of its range, and by this share at
+# Across a cell the kernel changes by this many times tol of its range, and by this fraction at
 # most. The checked error of an eigenvalue is then about a two-hundredth of that change.
 _CHANGE_PER_TOL, _LARGEST_CHANGE = 100, 0.25
 # Kernel values between rows and landmarks are kept for the second pass up to this many (128 MB).
 _KEPT_ENTRIES = 2**24
 # Spare components are added only while all scores number less than this (512 MB).
 _SPARE_ENTRIES = 2**26
-# Symmetry in few dimensions makes only short crowds of equal eigenvalues.
+# Symmetry in few dimensions makes only short clusters of equal eigenvalues.
 _WIDEST_BLOCKS = 2
-# The share of tol that solving the reduced problem may use up.
-COARSE_SHARE = 1e-3
-# The norm of what landmarks miss comes from a sample, and is enlarged by this factor.
-_HIDDEN_MARGIN = 1.5
+# The fraction of tol that solving the reduced problem may use up.
+COARSE_FRACTION = 1e-3
 _CHUNK_ROWS = 2**15
 
 
@@ -98,10 +95,10 @@ def guess_from_cells(
     rng: np.random.Generator,
 ) -> Guess:
     """The components of cells, given as centres and masses, evaluated at the points."""
-    coarse = cell_components(*cells, products, count, tol * COARSE_SHARE, rng)
+    coarse = cell_components(*cells, products, count, tol * COARSE_FRACTION, rng)
     width, most = block_width(count), _WIDEST_BLOCKS * block_width(count)
     if width_with_gap(coarse.values, count) is None and len(cells[1]) >= _CHECKED_PER_VECTOR * most:
-        coarse = cell_components(*cells, products, most, tol * COARSE_SHARE, rng)
+        coarse = cell_components(*cells, products, most, tol * COARSE_FRACTION, rng)
         width = width_with_gap(coarse.values, count) or width
     kept = np.flatnonzero(coarse.values > 0)[:width]
     points, coefficients, offset = coarse.expansion
@@ -143,7 +140,7 @@ def guess_from_landmarks(
     moments = reduce(Moments.plus, ordered_map(summarise, blocks, n_threads))
     require_finite(moments.second, products.kernel)
     values, coefficients, offset = span_components(
-        span, moments, count, _SPARE_ENTRIES // n, tol * COARSE_SHARE, n_threads, rng
+        span, moments, count, _SPARE_ENTRIES // n, tol * COARSE_FRACTION, n_threads, rng
     )
     scores = np.empty((n, len(offset)))
 
@@ -185,14 +182,15 @@ def checked(
         needs += [masses * remoteness, masses * remoteness**2]
     importance = reduce(np.add, (need / need.sum() for need in needs))
     del needs
-    rows, chances = draw_rows(importance, max(n_rows, _CHECKED_PER_VECTOR * len(mean)), rng)
+    rows, probabilities = draw_rows(importance, max(n_rows, _CHECKED_PER_VECTOR * len(mean)), rng)
     norm = kernel_norm(X, masses, products.kernel, rng)
     accuracy = product_tol(tol, guess.values[count - 1], norm)
     images = products.sampled_rows(X, rows, masses, scores, accuracy)
     hidden = 0.0
     if guess.span is not None:
-        hidden = _HIDDEN_MARGIN * _unexplained_norm(guess.span, X[rows], masses[rows], chances, rng)
-    ritz = sampled_ritz(scores[rows], images, masses[rows], chances, hidden)
+        missed = unexplained_matrix(guess.span, X[rows], masses[rows], probabilities)
+        hidden = unexplained_norm(missed, rng)
+    ritz = sampled_ritz(scores[rows], images, masses[rows], probabilities, hidden)
 
     values = np.maximum(ritz.values, 0)
     scaling = ritz.rotation * np.sqrt(values)
@@ -206,17 +204,3 @@ def checked(
         values > 0, (ritz.errors + accuracy * norm) / np.where(values > 0, values, 1), np.inf
     )
     return Components(values, errors, expansion, scores), importance
-
-
-def _unexplained_norm(
-    span: Span, rows: Points, masses: Array, chances: Array, rng: np.random.Generator
-) -> float:
-    """The largest eigenvalue of the centred part of the kernel matrix that the span misses."""
-    weights, missed = masses / chances, span.unexplained(rows)
-    missed -= weights @ missed / weights.sum()
-    missed -= (missed @ weights / weights.sum())[:, None]
-    # A row meets itself once, however many others it stands for.
-    diagonal = np.diag(missed) * masses
-    missed *= np.sqrt(np.outer(weights, weights))
-    np.fill_diagonal(missed, diagonal)
-    return float(matrix_eigenpairs(missed, 1, 0.05, 0.0, 1, rng, spare=False).values[0])

@@ -20,6 +20,7 @@ import numpy as np
 
 from ...utils.parallel import matmul
 from ...utils.typing import Array
+from .orth import orthonormal_complement
 
 # A random start can have small residuals while it misses a few outlying eigenvalues altogether.
 # Two further steps bring those out.
@@ -30,20 +31,21 @@ NULL_FACTOR = 400
 # The basis holds between these many blocks, the more if it stays under BASIS_ENTRIES.
 LEAST_BLOCKS, MOST_BLOCKS = 4, 10
 BASIS_ENTRIES = 2**24
-# A value below this share of another is clear of it.
+# A value below this fraction of another is clear of it.
 _CLEAR_DROP = 0.8
 # A gap of this many residuals sets a value apart from the rest of the spectrum.
 _CLEAR_GAP = 4
-# Positive eigenvalues below this share of the most negative one would take hundreds of steps.
-_NEGLIGIBLE_SHARE = 3e-5
-# Directions of a block whose squared share is below this are rounding errors.
-_DEPENDENT = 1e-13
+# Positive eigenvalues below this fraction of the most negative one would take hundreds of steps.
+_NEGLIGIBLE_FRACTION = 3e-5
+# A Ritz value's rises are taken to shrink at least at this rate, and their sum gets this margin.
+_SLOWEST_RATE = 0.9
+_RISE_MARGIN = 4
 # The relative distances above a Ritz value at which a hidden eigenvalue is ruled out.
 _HIDING_PLACES = np.geomspace(1e-15, 1, 250)
 
 
 class Eigenpairs(NamedTuple):
-    """Values in falling order, unit vectors as columns, the operator times those, and errors.
+    """Values in descending order, unit vectors as columns, the operator times those, and errors.
 
     A value that is not clearly positive is given as zero. `errors` are relative to the values.
     """
@@ -61,9 +63,9 @@ def block_width(count: int) -> int:
 
 
 def width_with_gap(values: Array, count: int) -> int | None:
-    """How many of these falling values reach a gap below the first `count`; None if none does.
+    """How many of these descending values reach a gap below the first `count`; None if none does.
 
-    Errors are of second order only above a gap, so a block should hold a whole crowd of values.
+    Errors are of second order only above a gap, so a block should hold a whole cluster of values.
     """
     below = np.flatnonzero(values <= _CLEAR_DROP * values[:count][-1])
     return max(block_width(count), int(below[0]) + 1) if len(below) else None
@@ -98,6 +100,16 @@ def _hidden_errors(values: Array, residuals: Array, lowest: float, n: int, steps
     return np.minimum(by_steps, np.sqrt(n) * residuals)
 
 
+def _remaining_rise(history: list[Array], count: int) -> Array:
+    """How much more each Ritz value would rise at the slowest rate seen in the last three steps."""
+    if len(history) < 3:
+        return np.zeros_like(history[-1])
+    earlier, latest = np.abs(np.diff(history, axis=0))
+    rates = latest / np.maximum(earlier, np.finfo(float).eps * np.abs(history[-1]).max() or 1)
+    rate = min(rates[:count].max(), _SLOWEST_RATE)
+    return _RISE_MARGIN * latest * rate / (1 - rate)
+
+
 def largest_eigenpairs(
     apply: Callable[[Array], Array],
     start: Array,
@@ -111,14 +123,17 @@ def largest_eigenpairs(
 ) -> Eigenpairs:
     """As many algebraically largest eigenpairs as `start` has columns, `count` within tol.
 
-    `noise` bounds the error of `apply` on a unit vector. `trust_start` says that the start is
-    known to overlap every leading eigenvector, so that one product may be enough.
+    `start` has shape (n, width), and `apply` maps such a block to another. `noise` bounds the error
+    of `apply` on a unit vector. `trust_start` says that the start is known to overlap every leading
+    eigenvector, so that one product may be enough.
     """
     n, width = start.shape
     basis = np.empty((n, basis_size(n, width)), order="F")
     images, projected = np.empty_like(basis), np.zeros((basis.shape[1],) * 2)
-    block, size = _orthonormal(start, basis[:, :0], n_threads), 0
+    block = orthonormal_complement(start, [], n_threads)
+    size = 0
     lowest = np.inf
+    history: list[Array] = []
     for step in range(1, most_steps + 1):
         new = slice(size, size := size + block.shape[1])
         basis[:, new], images[:, new] = block, apply(block)
@@ -136,12 +151,15 @@ def largest_eigenpairs(
         separated = values - ceiling > _CLEAR_GAP * residuals
         errors = temple_errors(values, residuals, ceiling) + noise
         lowest = min(lowest, spectrum[-1])
-        clustered = ~separated & (residuals > noise)
         hidden = _hidden_errors(values, residuals, lowest, n, step)
-        errors = np.where(clustered, np.maximum(errors, hidden), errors)
+        history = [*history[-2:], np.resize(values, width)]
+        # The ceiling is too low while the block is still finding eigenvalues. Its values then rise.
+        remaining = _remaining_rise(history, count)[: len(values)]
+        doubt = np.where(separated, np.minimum(remaining, hidden), hidden)
+        errors = np.where(residuals > noise, np.maximum(errors, doubt), errors)
         errors /= np.where(null, 1, values)
         # Below zero only the size of the negative spectrum can say what is small.
-        negligible = max(NULL_FACTOR * noise, -_NEGLIGIBLE_SHARE * spectrum[-1])
+        negligible = max(NULL_FACTOR * noise, -_NEGLIGIBLE_FRACTION * spectrum[-1])
         errors[null] = np.where(residuals[null] <= negligible, 0, 1)
         settled = ((errors <= tol) | (residuals <= noise))[:count].all()
         early = trust_start and separated[:count].all()
@@ -154,22 +172,7 @@ def largest_eigenpairs(
                 array[:, : kept.shape[1]] = matmul(array[:, :size], kept, n_threads)
             size = kept.shape[1]
             projected[:size, :size] = np.diag(spectrum[:size])
-        block = _orthonormal(block[:, residuals > noise], basis[:, :size], n_threads)
+        block = orthonormal_complement(block[:, residuals > noise], [basis[:, :size]], n_threads)
         if not block.shape[1]:
             break
     return Eigenpairs(np.where(null, 0, values), vectors, mapped, errors, bool(settled))
-
-
-def _orthonormal(block: Array, basis: Array, n_threads: int) -> Array:
-    """An orthonormal basis of what `block` adds to `basis`. The second pass undoes rounding."""
-    for _ in range(2):
-        if not block.shape[1]:
-            break
-        norms = np.sqrt(np.einsum("ij,ij->j", block, block))
-        norms[norms == 0] = 1
-        if basis.shape[1]:
-            block = block - matmul(basis, matmul(basis.T, block, n_threads), n_threads)
-        shares, axes = np.linalg.eigh(matmul(block.T, block, n_threads) / np.outer(norms, norms))
-        kept = shares > _DEPENDENT
-        block = matmul(block, axes[:, kept] / np.sqrt(shares[kept]) / norms[:, None], n_threads)
-    return block

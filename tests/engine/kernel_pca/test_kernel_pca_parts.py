@@ -1,9 +1,11 @@
 """The eigensolvers, sampler and landmarks behind kernel PCA, against known spectra."""
 
-from functools import reduce
+from collections import Counter
+from functools import partial, reduce
 
 import numpy as np
 import pytest
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 from skgeograph.engine.kernel_pca.nystroem import (
     Moments,
@@ -12,9 +14,11 @@ from skgeograph.engine.kernel_pca.nystroem import (
     draw_rows,
     span_components,
 )
+from skgeograph.engine.kernel_pca.signs import _sign, sign_candidates
 from skgeograph.engine.linalg.eigh import matrix_eigenpairs, thin_product
 from skgeograph.engine.linalg.lanczos import largest_eigenpairs
 from skgeograph.kernels import Gaussian
+from skgeograph.utils.parallel import single_threaded_blas
 
 SPECTRA = {
     "falling": lambda n: 0.8 ** np.arange(n),
@@ -36,6 +40,42 @@ def test_block_lanczos_keeps_tol(name, tol):
     assert pairs.settled
     np.testing.assert_allclose(pairs.values[:4], spectrum[:4], rtol=tol)
     np.testing.assert_allclose(pairs.images, spectrum[:, None] * pairs.vectors, atol=1e-12)
+
+
+@single_threaded_blas()
+def test_block_lanczos_finds_eigenvalues_just_above_a_large_cluster():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        spectrum = np.r_[1.04, 1.03, 1 + 0.003 * rng.normal(size=2988), rng.random(10)]
+        apply = partial(np.multiply, spectrum[:, None])
+        start = rng.normal(size=(3000, 13 if seed % 2 else 6))
+        pairs = largest_eigenpairs(apply, start, 2, tol=1e-2, noise=1e-14, n_threads=1)
+        np.testing.assert_allclose(pairs.values[:2], spectrum[:2], rtol=1e-2)
+
+
+def test_block_lanczos_needs_fewer_products_than_arpack():
+    spectrum, rng = 1 / np.arange(1, 3001), np.random.default_rng(0)
+    products = Counter()
+
+    def apply(solver, V):
+        products[solver] += 1
+        return (spectrum * V.T).T
+
+    start = rng.normal(size=(3000, 14))
+    largest_eigenpairs(partial(apply, "block"), start, 10, tol=1e-4, noise=0, n_threads=1)
+    operator = LinearOperator((3000, 3000), partial(apply, "arpack"), dtype=float)
+    eigsh(operator, 10, which="LA", v0=start[:, 0], tol=1e-2)
+    assert 3 * products["block"] <= products["arpack"]
+
+
+def test_sign_candidates_of_blocks_give_the_sign_of_all_rows():
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        scores, keys = rng.uniform(-1, 1, (5000, 1)) ** 3, rng.random(5000)
+        blocks = np.array_split(np.arange(5000), 7)
+        kept = np.concatenate([rows[sign_candidates(scores[rows], keys[rows])] for rows in blocks])
+        assert len(kept) < 100
+        assert _sign(scores[kept, 0], keys[kept]) == _sign(scores[:, 0], keys)
 
 
 def test_a_trusted_start_takes_one_product():
