@@ -22,7 +22,7 @@ SCORE_ENTRIES = 2**23
 # Candidates beyond k. The gap that they open is what proves that none was lost to rounding.
 SPARE_CANDIDATES = 3
 # With fewer rows a candidate than this, float64 products cost less than ranking a shortlist.
-ROWS_PER_CANDIDATE = 120
+ROWS_PER_CANDIDATE = 25
 # A float64 product gives a distance to about 1e-14 unless ‖x‖² exceeds it by more than this.
 HARMLESS_CANCELLATION = 16
 # A sparse column fuller than this is cheaper in a dense product.
@@ -137,7 +137,7 @@ class BruteSearch:
                 rows, columns = np.nonzero(~(HARMLESS_CANCELLATION * rough > norms[:, None]))
                 z[rows, columns] = self._distances(queries, listed[rows, columns, None], rows)[:, 0]
             z, indices = closest_first(z, listed, k)
-            radius, cutoff = z[:, -1] * self.scale * self.scale, rough[:, -1]
+            radius, cutoff = z[:, -1] * self.scale * self.scale, rough.max(axis=1)
             doubt = product_error(norms, radius, self.dense.shape[1], dtype)
             certain = (cutoff - doubt >= radius * (1 - TIE)) & np.isfinite(cutoff)
         return z, indices, ~(certain | (z[:, -1] == 0) | (count == self.X.shape[0]))
