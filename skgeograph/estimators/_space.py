@@ -145,10 +145,15 @@ class Space:
         """
         if self.metric == "precomputed":
             return precomputed_neighbors(points, min(k, self.stored_neighbors or k), run.n_threads)
-        options: dict[str, Any] = {"n_threads": run.n_threads, "rng": run.rng, "progress": progress}
+        options: dict[str, Any] = {
+            "n_threads": run.n_threads,
+            "rng": run.rng,
+            "progress": progress,
+            "rough": rough,
+        }
         if not self.is_euclidean:
             return metric_neighbors(make_distances(points, self.metric, self.params), k, **options)
-        lists = nearest_neighbors(points, k, rough=rough, **options)
+        lists = nearest_neighbors(points, k, **options)
         if self.metric == "haversine":
             return lists._replace(squared_distances=squared_arcs(lists.squared_distances))
         return lists

@@ -48,6 +48,8 @@ _PAIR_SECONDS = 6e-9
 _ENTRY_SECONDS = 3e-9
 # A formula such as 1 - cos may fall this far below zero by rounding.
 _ROUNDING = 1e-6
+# Rows beyond k that a float32 comparison lists, to make up for its rounding.
+_SPARE_CANDIDATES = 8
 
 
 class Distances(ABC):
@@ -146,6 +148,17 @@ class CoordinateDistances(Distances):
         if self.name == "braycurtis":
             block[np.ix_(~queries.any(axis=1), ~X.any(axis=1))] = 0
         return block
+
+    def nearest(self, queries: Points, k: int) -> Neighbors:
+        n = self.X.shape[0]
+        is_single = self.X.dtype == queries.dtype == np.float32
+        if self._compiled and is_single and self.name == "manhattan":
+            everything = np.tile(np.arange(n), (queries.shape[0], 1))
+            block = _compiled_pairs(loops.SINGLE_MANHATTAN, 1.0, queries, self.X, everything)
+            if np.isfinite(block).all():
+                listed = smallest_columns(block, min(n, k + _SPARE_CANDIDATES))
+                return self.nearest_listed(queries, listed, k)
+        return super().nearest(queries, k)
 
     def proxy(self, rows: Points) -> Points:
         if self.name == "braycurtis":

@@ -11,6 +11,8 @@ from ...utils.typing import Array
 
 # The formulas. `POWERS` is the sum of |x - y|^p, and `UNEQUAL` counts the columns that differ.
 MANHATTAN, SQUARES, CHEBYSHEV, POWERS, CANBERRA, BRAY_CURTIS, UNEQUAL, PRODUCT = range(8)
+# Manhattan's formula in float32, which is four times faster, to shortlist float32 rows.
+SINGLE_MANHATTAN = 8
 
 
 @jit_fast
@@ -19,6 +21,11 @@ def _evaluate(formula: int, p: float, x: Array, y: Array) -> float:
     if formula == MANHATTAN:
         for i in range(len(x)):
             total += abs(np.float64(x[i]) - y[i])
+    elif formula == SINGLE_MANHATTAN:
+        single = np.float32(0)
+        for i in range(len(x)):
+            single += abs(np.float32(x[i] - y[i]))
+        total = np.float64(single)
     elif formula == SQUARES:
         for i in range(len(x)):
             total += (np.float64(x[i]) - y[i]) ** 2

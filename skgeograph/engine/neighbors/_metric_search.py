@@ -29,11 +29,14 @@ from ._functions import FunctionDistances
 from ._recall import REQUIRED_RECALL, TUNED_RECALL, RecallSample, RowSearch, other_rows, task_rows
 from ._result import NeighborLists, Progress, SearchReport
 from ._topk import Neighbors, closest_first
+from ._tuning import ROUGH
 
 # An exact search of all rows that takes no longer than this, on one core, is not worth avoiding.
 EXACT_SECONDS = 3.0
 # The lengths of shortlist that are tried, as multiples of the number of neighbours.
 _SHORTLIST_FACTORS = (1.5, 2, 3, 4, 6, 9, 14)
+# In the rough mode, the recall that a shortlist would have if the Euclidean search missed nothing.
+_ROUGH_TUNED_RECALL = 0.9
 # A shortlist is tuned for at least this many neighbours, and holds at most this share of the rows.
 _LEAST_NEIGHBORS = 10
 _MAX_SHORTLIST_SHARE = 0.05
@@ -63,11 +66,12 @@ def metric_neighbors(
     n_threads: int = 1,
     rng: np.random.Generator | None = None,
     progress: Progress | None = None,
+    rough: bool = False,
 ) -> NeighborLists:
     """Return the k other rows nearest to each row, and a report of the search that ran.
 
     Listed distances are always the true ones. Many copies of a row make the search slow, so
-    merge them first.
+    merge them first. With `rough`, a shortlist may miss more neighbours, as in `nearest_neighbors`.
     """
     n = distances.X.shape[0]
     check_neighbor_count(k, n - 1, n)
@@ -78,7 +82,9 @@ def metric_neighbors(
     exact = _ExactSearch(distances)
     found = None
     if exact.is_slow:
-        found = _approximate_neighbors(distances, exact.among_rows, k, n_threads, rng, progress)
+        found = _approximate_neighbors(
+            distances, exact.among_rows, k, rough, n_threads, rng, progress
+        )
     if found is None:
         if exact.method == "brute":
             what = f"Finding the neighbours of {n:,} rows under the metric {distances.name!r}"
@@ -111,7 +117,9 @@ class MetricIndex:
             k, rng = _LEAST_NEIGHBORS, np.random.default_rng(0)
             sample = RecallSample(self._exact.among_rows, self.n_points, k, n_threads, rng)
             self._proxy_index = NeighborIndex(proxy, n_threads, approximate=True)
-            factors = _sufficient_factors(distances, proxy, self._proxy_index, k, sample)
+            factors = _sufficient_factors(
+                distances, proxy, self._proxy_index, k, sample, TUNED_RECALL
+            )
             self._factor = 2 * factors[0] if factors else None
 
     def query(self, queries: Points, k: int) -> Neighbors:
@@ -174,6 +182,7 @@ def _approximate_neighbors(
     distances: Distances,
     exact: RowSearch,
     k: int,
+    rough: bool,
     n_threads: int,
     rng: np.random.Generator,
     progress: Progress | None,
@@ -182,18 +191,23 @@ def _approximate_neighbors(
     n = distances.X.shape[0]
     proxy = distances.proxy(distances.X)
     if proxy is not None:
+        tuned, required = (
+            (_ROUGH_TUNED_RECALL, ROUGH.recall) if rough else (TUNED_RECALL, REQUIRED_RECALL)
+        )
         sample = RecallSample(exact, n, k, n_threads, rng)
-        factors = _sufficient_factors(distances, proxy, NeighborIndex(proxy, n_threads), k, sample)
+        factors = _sufficient_factors(
+            distances, proxy, NeighborIndex(proxy, n_threads), k, sample, tuned
+        )
         # The Euclidean search may be approximate too, so a second, longer list may be needed.
         for factor in factors[:3:2]:
             length = _shortlist_length(factor, k)
             lists = nearest_neighbors(
-                proxy, length, n_threads=n_threads, rng=rng, progress=progress
+                proxy, length, n_threads=n_threads, rng=rng, progress=progress, rough=rough
             )
             ranking = distances.ranking(np.column_stack([np.arange(n), lists.indices]))
             z, indices = ranking.of_rows(np.arange(n), k, n_threads)
             recall = sample.recall(z[sample.rows])
-            if recall >= REQUIRED_RECALL:
+            if recall >= required:
                 reason = (
                     f"The {length} Euclidean neighbours that the {lists.search.method!r} search "
                     f"finds for a row hold its nearest under the metric {distances.name!r}."
@@ -208,7 +222,12 @@ def _shortlist_length(factor: float, k: int) -> int:
 
 
 def _sufficient_factors(
-    distances: Distances, proxy: Points, index: NeighborIndex, k: int, sample: RecallSample
+    distances: Distances,
+    proxy: Points,
+    index: NeighborIndex,
+    k: int,
+    sample: RecallSample,
+    recall: float,
 ) -> list[float]:
     """The factors whose shortlists hold the sample's neighbours, the least first."""
     longest = _MAX_SHORTLIST_SHARE * proxy.shape[0]
@@ -221,7 +240,7 @@ def _sufficient_factors(
     return [
         factor
         for factor in factors
-        if sample.recall(np.sort(z[:, : _shortlist_length(factor, k)])[:, :k]) >= TUNED_RECALL
+        if sample.recall(np.sort(z[:, : _shortlist_length(factor, k)])[:, :k]) >= recall
     ]
 
 

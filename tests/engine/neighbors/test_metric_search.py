@@ -67,6 +67,19 @@ def test_a_shortlist_keeps_its_recall_for_own_and_new_rows(name, large):
     assert recall(*answers, cdist(queries, rows, name)) >= 0.95
 
 
+@pytest.mark.parametrize("scale", [1.0, 1e38])
+def test_float32_rows_get_their_exact_manhattan_neighbours(scale, large):
+    rows, queries = ((scale * A).astype(np.float32) for A in (X, QUERIES))
+    answers = MetricIndex(make_distances(rows, "manhattan", {})).query(queries, 10)
+    assert recall(*answers, cdist(queries, rows, "cityblock")) == 1
+
+
+def test_a_rough_shortlist_keeps_its_lower_recall(large):
+    found = metric_neighbors(make_distances(X, "chebyshev", {}), 10, rough=True)
+    assert found.search.method.startswith("shortlist")
+    assert own_recall(found, cdist(X, X, "chebyshev")) >= 0.8
+
+
 def test_a_metric_unlike_the_euclidean_one_gets_an_exact_search(large):
     codes = RNG.integers(3, size=(1200, 30)) * 10.0 ** np.arange(30)
     found = metric_neighbors(make_distances(codes, "hamming", {}), 10)
