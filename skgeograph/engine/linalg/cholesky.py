@@ -92,7 +92,7 @@ def _compiled_factor(W: Sparse, ground: Array, seed: int, n_threads: int) -> Ope
         B = np.ascontiguousarray(B, np.float64).view()
         B.flags.writeable = False  # One compiled signature serves every caller.
         X = np.empty(B.shape)
-        parts = slices(B.shape[1], COLUMNS)
+        parts = slices(B.shape[1], COLUMNS if B.shape[1] > 2 else 1)
         run_all(lambda part: substitute(factor, B, part.start, part.stop, X), parts, n_threads)
         return X
 

@@ -17,6 +17,9 @@ _PASSES = 5
 _STEP = 0.7
 # Squares of shares must not overflow where a degree is far off.
 _LARGEST_SHARE = 50.0
+# No weight changes by more than this factor. A node with few uncertain edges would otherwise
+# load its whole error on one of them, and so on the node at its other end.
+_LARGEST_CHANGE = 2.0
 _EDGES_PER_CALL = 1 << 23
 
 
@@ -35,30 +38,31 @@ def match_cuts(edges: Edges, weak_cuts: list[Cuts], noise: float) -> Edges:
 
 def match_degrees(edges: Edges, degrees: Array, noise: float) -> Edges:
     """The edges, reweighted toward `degrees`, whose relative standard error is `noise`."""
-    edges = edges._replace(weight=edges.weight.copy())
-    parts = [Edges(*(c[part] for c in edges)) for part in slices(edges.size, _EDGES_PER_CALL)]
+    weight = edges.weight.copy()
+    parts = slices(edges.size, _EDGES_PER_CALL)
     known = degrees > SMALLEST_WEIGHT
     inverse = known / np.maximum(degrees, SMALLEST_WEIGHT)
     steps, moved = np.zeros((2, len(degrees)))
     for _ in range(_PASSES + 1):
         sums = np.zeros((len(degrees), 2))
         for part in parts:
-            _adjust(part, inverse, steps, sums)
+            _adjust(Edges(*(column[part] for column in edges)), weight[part], inverse, steps, sums)
         # The share noise^2 * moved of the gap is put down to the degree and not to the edges.
         moved += steps
         steps = _STEP * known * (1 - sums[:, 0] - noise**2 * moved) / (sums[:, 1] + noise**2)
-    return edges
+    return edges._replace(weight=weight)
 
 
 @jit
-def _adjust(edges: Edges, inverse: Array, steps: Array, sums: Array) -> None:
-    """Apply `steps`, then sum each point's weights and variances, relative to its degree."""
+def _adjust(edges: Edges, weights: Array, inverse: Array, steps: Array, sums: Array) -> None:
+    """Apply `steps` to `weights`, then sum each point's weights and variances over its degree."""
     for e in range(len(edges.i)):
-        i, j, weight = edges.i[e], edges.j[e], edges.weight[e]
+        i, j, weight = edges.i[e], edges.j[e], weights[e]
         variance = 1 - edges.chance[e]
         change = variance * (weight * inverse[i] * steps[i] + weight * inverse[j] * steps[j])
-        weight *= min(max(1 + change, 0.5), 2.0)
-        edges.weight[e] = weight
+        lowest, highest = edges.weight[e] / _LARGEST_CHANGE, edges.weight[e] * _LARGEST_CHANGE
+        weight = min(max(weight * (1 + change), lowest), highest)
+        weights[e] = weight
         for end in (i, j):
             share = min(weight * inverse[end], _LARGEST_SHARE)
             sums[end, 0] += share

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ...utils.jit import jit
 from ...utils.typing import Array, Sparse
 from .cloud import Cloud
 
@@ -38,8 +39,13 @@ class Edges(NamedTuple):
         return Edges(*(column.take(which) for column in self))
 
     def thinned(self, chances: Array, rng: np.random.Generator) -> "Edges":
-        """Keep each edge with its chance, and raise its weight to make up for the others."""
-        kept = np.flatnonzero(rng.random(self.size) < chances)
+        """Keep each edge with about its probability in `chances`, and divide its weight by that.
+
+        Independent draws would leave some of many nodes with far too few edges, so each draw
+        leans towards the count that its two ends are owed.
+        """
+        owed = np.zeros(max(self.i.max(initial=0), self.j.max(initial=0)) + 1)
+        kept = np.flatnonzero(_balanced_draws(self.i, self.j, chances, owed, rng))
         edges, chances = self.take(kept), np.minimum(chances[kept], 1)
         weight, leverage = edges.weight / chances, edges.leverage / chances
         return Edges(edges.i, edges.j, weight, edges.chance * chances, leverage)
@@ -59,7 +65,7 @@ class Cuts(NamedTuple):
 
 
 class Sampler(ABC):
-    """One method, set up to draw about `density` edges out of each group of points."""
+    """One method, set up to draw about `density` edges out of each point."""
 
     def __init__(self, cloud: Cloud, density: float, rng: np.random.Generator) -> None:
         self.cloud = cloud
@@ -71,12 +77,29 @@ class Sampler(ABC):
         """Why the method cannot serve, and which would; or None if it can."""
 
     @abstractmethod
-    def draw(self, labels: Array, wanted: Array, rng: np.random.Generator) -> tuple[Edges, Array]:
-        """Sample the edges that leave the wanted groups, in proportion to weight within each.
+    def draw(
+        self, labels: Array, wanted: Array, density: float, rng: np.random.Generator
+    ) -> tuple[Edges, Array]:
+        """Sample about `density` of the edges that leave each wanted group, by weight.
 
         `labels` numbers each point's group from 0, and `wanted` is a mask over groups. Also
         returns an estimate of the weight that leaves each group: 0 for the unwanted ones.
         """
+
+
+@jit
+def _balanced_draws(
+    i: Array, j: Array, chances: Array, owed: Array, rng: np.random.Generator
+) -> Array:
+    """A mask of kept edges. `owed` holds each node's expected count less its actual one."""
+    kept = np.empty(len(i), np.bool_)
+    for e in range(len(i)):
+        chance = min(chances[e], 1.0)
+        lean = min(max(owed[i[e]] + owed[j[e]], -1.0), 1.0)
+        kept[e] = rng.random() < chance + lean * min(chance, 1 - chance)
+        owed[i[e]] += chance - kept[e]
+        owed[j[e]] += chance - kept[e]
+    return kept
 
 
 def task_seeds(rng: np.random.Generator, count: int) -> list[int]:

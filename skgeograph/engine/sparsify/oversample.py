@@ -12,9 +12,10 @@ from ...utils.parallel import slices
 from ...utils.typing import Array
 from .edges import Cuts, Edges, Sampler
 
-# A group is drawn again if its cut is below this multiple of the scale at which a point of it was
-# last drawn. Any other cut is crossed by as many draws as a single point's.
-_WEAK = 1.0
+# A group is drawn again if that gives its cut more edges. Large groups are few, so they can
+# afford a multiple of the density: their mean size over the first number, up to the second.
+_POINTS_PER_BOOST = 4.0
+_LARGEST_BOOST = 4.0
 # Small groups share too few draws to tell ties apart, so they follow their heaviest edge. From
 # this mean size on they follow sums, which do not lead across a thin bridge.
 _SUMMING_SIZE = 8
@@ -25,7 +26,7 @@ def oversample(sampler: Sampler, rng: np.random.Generator) -> tuple[Edges, Array
     """Edges whose expected Laplacian is the graph's, and estimates of degrees and of weak cuts."""
     n = sampler.cloud.n_points
     labels = np.arange(n, dtype=np.int32)
-    edges, degrees = sampler.draw(labels, np.ones(n, bool), rng)
+    edges, degrees = sampler.draw(labels, np.ones(n, bool), sampler.density, rng)
     sample = _Sample(edges)
     weak_cuts: list[Cuts] = []
     # The lightest cut around each point that has been drawn, and whether one was empty.
@@ -37,12 +38,13 @@ def oversample(sampler: Sampler, rng: np.random.Generator) -> tuple[Edges, Array
             return sample.edges(), degrees, weak_cuts
         labels, n_groups = merged[labels], count
         cuts, targets = sample.survey(labels, n_groups)
+        boost = min(max(n / n_groups / _POINTS_PER_BOOST, 1.0), _LARGEST_BOOST)
         weak = np.zeros(n_groups, bool)
-        weak[labels[(cuts[labels] < _WEAK * scales) & ~closed]] = True
+        weak[labels[(cuts[labels] < boost * scales) & ~closed]] = True
         if weak.any():
-            edges, cuts = sampler.draw(labels, weak, rng)
+            edges, cuts = sampler.draw(labels, weak, boost * sampler.density, rng)
             weak_cuts.append(Cuts(labels, cuts))
-            finer = np.where(cuts > 0, cuts, np.inf)[labels]
+            finer = np.where(cuts > 0, cuts / boost, np.inf)[labels]
             sample.replace(edges, finer, scales)
             closed |= (weak & (cuts == 0))[labels]
             scales = np.minimum(scales, finer)

@@ -38,7 +38,9 @@ _SKETCH_DENSITY = 14.0
 # A rebalanced sample of k edges a point has an error near this over sqrt(k); a random regular
 # graph has sqrt(2 / k).
 _ERROR_CONSTANT = 1.5
-# The shares of eps that an attempt aims at and that its measured error, a lower bound, may reach.
+# Beyond this many points, the worst of their cuts sets the error, and edges grow with log n.
+_FEW_POINTS = 30_000
+# The fractions of eps that an attempt aims at, and that its measured error may reach.
 _AIM = 0.8
 _ACCEPT = 0.95
 # A second sample has errors of its own, which the measurement includes.
@@ -63,7 +65,7 @@ def preferred_method(cloud: Cloud) -> str:
 
 def sketch(cloud: Cloud, method: str, rng: np.random.Generator) -> Sparse:
     """A cheap sparsifier to precondition with: as a rule within a factor of two, but unchecked."""
-    sampler, n = _suitable(cloud, method), cloud.n_points
+    sampler, n = METHODS[method], cloud.n_points
     if n - 1 <= 2 * _SKETCH_DENSITY:
         return _complete_graph(cloud)
     return _calibrated_sample(sampler(cloud, _SKETCH_DENSITY, rng), rng)
@@ -76,12 +78,12 @@ def sparsify(
 
     H is checked against `truth`, or without it against a second, independent sample.
     """
-    sampler, n = _suitable(cloud, method), cloud.n_points
+    sampler, n = METHODS[method], cloud.n_points
     if not 0 < eps < 1:
         raise ValueError(f"eps={eps!r} must lie strictly between 0 and 1.")
     budget, all_pairs = math.log(n) / eps / eps, (n - 1) / 2
     aim = eps * (_AIM_UNCHECKED if truth is None else _AIM)
-    kept = min(_ERROR_CONSTANT**2 / aim / aim, budget)
+    kept = min((_ERROR_CONSTANT / aim) ** 2 * max(1, math.log(n) / math.log(_FEW_POINTS)), budget)
     drawn = max(_OVERSAMPLING * (_ERROR_CONSTANT / _AIM / eps) ** 2, 1.5 * kept)
     require_memory(
         n * _EDGE_BYTES * (all_pairs if budget >= all_pairs else drawn),
@@ -111,36 +113,18 @@ def sparsify(
     return best
 
 
-def spectral_error(cloud: Cloud, H: Sparse, truth: Truth | None, rng: np.random.Generator) -> float:
+def spectral_error(cloud: Cloud, H: Sparse, truth: Truth, rng: np.random.Generator) -> float:
     """The least eps with (1 - eps) L <= L_H <= (1 + eps) L, for a symmetric H of weights >= 0.
 
-    It is 1 if H parts a component, and huge if H joins two. Without `truth`, L is that of a
-    sample several times denser than H, whose own error adds a little.
+    It is 1 if H parts a component, and huge if H joins two.
     """
     n = cloud.n_points
     upper = sp.triu(H, 1, format="csr").astype(np.float64)
     H = sp.csr_array(upper + upper.T)
     if n == 1:
         return 0.0
-    if truth is not None:
-        return Pencil(H, H, truth(LOOSE_TOL).degrees, rng).against_truth(truth)
-    density = 4 * max(H.nnz / 2 / n, _SKETCH_DENSITY)
-    what = f"Measuring the error of H, with {H.nnz // 2:,} edges,"
-    require_memory(n * density * _EDGE_BYTES, what, "Use a sparser H.")
-    if n - 1 <= 2 * density:
-        other = _complete_graph(cloud)
-    else:
-        other = _calibrated_sample(METHODS[preferred_method(cloud)](cloud, density, rng), rng)
-    return Pencil(H, H, other.sum(axis=1), rng).against_sample(other)
-
-
-def _suitable(cloud: Cloud, method: str) -> type[Sampler]:
-    if method not in METHODS:
-        raise ValueError(f"method={method!r} is not a sparsifier. Use one of {sorted(METHODS)}.")
-    reason = METHODS[method].unsupported_reason(cloud)
-    if reason is not None:
-        raise ValueError(f"method={method!r} cannot sparsify this graph: {reason}")
-    return METHODS[method]
+    pencil = Pencil(H, H, truth(LOOSE_TOL).degrees, rng, cloud.n_threads)
+    return pencil.against_truth(truth)
 
 
 def _complete_graph(cloud: Cloud) -> Sparse:
@@ -168,11 +152,11 @@ def _attempt(
     rng: np.random.Generator,
 ) -> tuple[Sparse, float]:
     """A graph of about `kept` and at most `budget` edges a point, and its error up to `limit`."""
-    n = sampler.cloud.n_points
+    n, n_threads = sampler.cloud.n_points, sampler.cloud.n_threads
     edges, degrees, weak_cuts = oversample(sampler, rng)
     count = n * kept
     if edges.size > count:
-        edges = with_resistances(edges, n, rng, sampler.cloud.n_threads)
+        edges = with_resistances(edges, n, rng, n_threads)
         edges = resample(edges, count, rng)
     while edges.size > n * budget:
         edges = resample(edges, 0.99 * n * budget, rng)
@@ -186,7 +170,7 @@ def _attempt(
         guide = match_degrees(resample(edges, n * _GUIDE_DENSITY, rng), degrees, noise).graph(n)
     del edges
     if truth is not None:
-        return H, Pencil(H, guide, degrees, rng).against_truth(truth, limit)
+        return H, Pencil(H, guide, degrees, rng, n_threads).against_truth(truth, limit)
     other = _calibrated_sample(sampler, rng)
-    error = Pencil(H, guide, other.sum(axis=1), rng).against_sample(other, limit)
+    error = Pencil(H, guide, other.sum(axis=1), rng, n_threads).against_sample(other, limit)
     return H, max(error, spot_check(sampler.cloud, H, rng))

@@ -11,6 +11,7 @@ from ...utils.jit import jit_fast
 from ...utils.parallel import run_all, slices
 from ...utils.typing import Array, Sparse
 from ..linalg.cholesky import factorize
+from ..linalg.products import SparseProduct
 from .edges import Edges
 
 # Rounding hides a cut lighter than this share of the degrees on its smaller side. Tying each
@@ -19,23 +20,30 @@ GROUND = 1e-10
 # Resampling needs resistances only within a small factor: few columns, on a thinner graph.
 _ROUGH_COLUMNS = 8
 _ROUGH_DENSITY = 6.0
-# Rough resistances are discounted, so that their noise seldom overrules the leverage by cuts.
-_ROUGH_TRUST = 0.6
+# A cut around several nodes is not calibrated as a degree is, so it needs more edges.
+_CUT_EMPHASIS = 3.0
 _TASK_EDGES = 1 << 20
 
 
 def with_resistances(edges: Edges, n: int, rng: np.random.Generator, n_threads: int) -> Edges:
-    """The edges, with each leverage raised to about weight times effective resistance."""
+    """The edges, with each leverage raised by the part of its resistance that degrees miss.
+
+    With P = D^-1 W, L^+ is about D^-1 + P L^+ P'. The first term is in the leverage already. Only
+    the second is estimated, so the noise of a few random columns matters only at weak cuts.
+    """
     H = edges.thinned(_ROUGH_DENSITY * edges.leverage, rng).graph(n)
     degrees = H.sum(axis=1)
     ground = np.where(degrees > 0, GROUND * degrees, 1.0)
     solve = factorize(H, ground, seed=int(rng.integers(1 << 31)), n_threads=n_threads)
     currents = random_currents(H, _ROUGH_COLUMNS, rng)
-    Z = np.ascontiguousarray(solve(currents)) * np.sqrt(_ROUGH_TRUST / _ROUGH_COLUMNS)
+    # Currents to ground reveal a cut across which the thin graph kept no edge.
+    currents += np.sqrt(ground)[:, None] * rng.standard_normal(currents.shape)
+    Z = SparseProduct(H, n_threads)(solve(currents)) / np.where(degrees > 0, degrees, 1)[:, None]
+    Z *= np.sqrt(_CUT_EMPHASIS / _ROUGH_COLUMNS)
 
     def raised(part: slice) -> Array:
         resistance = squared_gaps(Z, edges.i[part], edges.j[part])
-        return np.maximum(edges.leverage[part], edges.weight[part] * resistance)
+        return edges.leverage[part] + edges.weight[part] * resistance
 
     parts = slices(max(edges.size, 1), _TASK_EDGES)
     return edges._replace(leverage=np.concatenate(run_all(raised, parts, n_threads)))
@@ -48,7 +56,7 @@ def resample(edges: Edges, count: float, rng: np.random.Generator) -> Edges:
     # Newton's method from below, on a concave function of the rate.
     rate, expected = 0.0, 0.0
     while expected < 0.99 * count:
-        slope = edges.leverage.sum(where=rate * edges.leverage < 1)
+        slope = edges.leverage @ (rate * edges.leverage < 1)
         if slope == 0:
             break
         rate += (count - expected) / slope

@@ -13,6 +13,8 @@ import numpy as np
 from ...utils.parallel import single_threaded_blas
 from ...utils.typing import Array, Sparse
 from ..linalg.cholesky import factorize
+from ..linalg.nullspace import Components, smallest_eigenvalue
+from ..linalg.products import SparseProduct
 from ..multiply.adjacency import Adjacency
 from ._kernel_table import SMALLEST_WEIGHT
 from .cloud import Cloud
@@ -23,7 +25,7 @@ Truth = Callable[[float], Adjacency]
 
 # Few tolerances are asked for, since each may need a set-up of its own.
 LOOSE_TOL = 1e-4
-_TOLERANCES = (LOOSE_TOL, 1e-7, 1e-10, 1e-13)
+_TOLERANCES = (LOOSE_TOL, 1e-6, 1e-7, 1e-8, 1e-10, 1e-13)
 # A product's error, over the smallest normalised eigenvalue, bounds the error of a quotient.
 _TOL_SHARE = 0.03
 _MAX_STEPS = 60
@@ -48,41 +50,32 @@ class Pencil:
     `guide`, which is H or a thinner graph like it, is factored to precondition the search.
     """
 
-    def __init__(self, H: Sparse, guide: Sparse, degrees: Array, rng: np.random.Generator) -> None:
+    def __init__(
+        self, H: Sparse, guide: Sparse, degrees: Array, rng: np.random.Generator, n_threads: int
+    ) -> None:
+        self.n_threads = n_threads
         self.H, self.rng, self.degrees = H, rng, degrees
         self.own_degrees = H.sum(axis=1)
         sizes = np.maximum(self.own_degrees, degrees)
         # Products have absolute errors, so no point counts as lighter than a typical one.
         self.sizes = np.maximum(sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
         self.ground = GROUND * self.sizes
-        self.factor = factorize(guide, self.ground, seed=int(rng.integers(1 << 31)))
+        factor = factorize(guide, self.ground, seed=int(rng.integers(1 << 31)), n_threads=n_threads)
+        # Both graphs agree on the constant vector, so the search stays away from it.
+        self._solve = Components(np.zeros(len(sizes), int), self.sizes).projected(factor)
 
     def against_truth(self, truth: Truth, enough: float = math.inf) -> float:
         """The error against the true graph. The search ends early once it exceeds `enough`."""
-        needed = _TOL_SHARE * self._smallest_eigenvalue()
+        needed = _TOL_SHARE * smallest_eigenvalue(self._solve, self.sizes)
         graph = truth(next((tol for tol in _TOLERANCES if tol <= needed), _TOLERANCES[-1]))
         careful = _CLEAR * enough if enough < math.inf else 0.0
         return self._error(graph.apply, graph.degrees, careful, enough)
 
     def against_sample(self, other: Sparse, enough: float = math.inf) -> float:
         """The error against another sample, whose own error is the margin for a short search."""
-        return self._error(other.__matmul__, other.sum(axis=1), math.inf, enough)
-
-    def _solve(self, B: Array) -> Array:
-        """Apply the preconditioner away from the constant vector, on which both graphs agree."""
-        shares = self.sizes / self.sizes.sum()
-        X = self.factor(B - np.outer(shares, B.sum(axis=0)))
-        return X - shares @ X
-
-    def _smallest_eigenvalue(self) -> float:
-        """Roughly the least of v'Lv / v'Dv off the constants, by inverse iteration."""
-        v = self.rng.normal(size=(len(self.sizes), 1)) / np.sqrt(self.sizes)[:, None]
-        growth = 1.0
-        with single_threaded_blas():
-            for _ in range(3):
-                v = self._solve(self.sizes[:, None] * v / growth)
-                growth = math.sqrt(self.sizes @ v[:, 0] ** 2)
-        return 1 / growth
+        return self._error(
+            SparseProduct(other, self.n_threads), other.sum(axis=1), math.inf, enough
+        )
 
     def _error(
         self, apply: Callable[[Array], Array], degrees: Array, careful: float, enough: float
@@ -97,7 +90,7 @@ class Pencil:
         self, apply: Callable[[Array], Array], degrees: Array, careful: float, enough: float
     ) -> float:
         """Search longer for an error above `careful`, and stop at one above `enough`."""
-        n = len(degrees)
+        n, multiply = len(degrees), SparseProduct(self.H, self.n_threads)
         own, true = (self.own_degrees + self.ground)[:, None], (degrees + self.ground)[:, None]
         # For each basis vector v: v, then L_H v, then (L_H + L) v, whose form is always definite.
         space, size = np.empty((3, _BASIS, n)), 0
@@ -108,7 +101,7 @@ class Pencil:
         for step in range(_MAX_STEPS):
             V = self._solve(residuals)
             V = np.ascontiguousarray(V - space[0, :size].T @ (space[2, :size] @ V))
-            sparse = own * V - self.H @ V
+            sparse = own * V - multiply(V)
             both = sparse + true * V - apply(V)
             energies = np.einsum("ij,ij->j", V, both)
             for column in np.flatnonzero(energies > 0):

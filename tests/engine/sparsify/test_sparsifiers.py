@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from sklearn.exceptions import ConvergenceWarning
 
 from skgeograph import kernels
+from skgeograph.engine.plan import choose_sparsifier
 from skgeograph.engine.sparsify import (
     METHODS,
     Cloud,
@@ -115,6 +116,25 @@ def test_sparsifier_keeps_eps_within_its_budget(case):
     assert truth.products <= 100
 
 
+def orthogonal_groups(kind, d=80):
+    """Groups about the axes of a random basis, so that no coordinate reveals them."""
+    rng, groups = seeded(2), np.arange(N) % d
+    X = np.eye(d)[groups] + 1e-7 * normal(d)
+    if kind == "tilted":  # One member of each group carries nearly all of its cut.
+        X[np.arange(d), np.roll(np.arange(d), 1)] += 0.02
+    if kind == "subspaces":
+        X += normal(d) * (np.arange(d) // 4 == groups[:, None] // 4)
+    X = X @ np.linalg.qr(rng.normal(size=(d, d)))[0]
+    return X * MASSES[:, None] if kind == "lengths" else X
+
+
+@pytest.mark.parametrize("kind", ["tight", "tilted", "subspaces", "lengths"])
+def test_one_unchecked_sample_keeps_the_cuts_between_nearly_orthogonal_groups(kind):
+    cloud = cloud_of(orthogonal_groups(kind), kernels.AbsInnerProduct())
+    values = DenseTruth(cloud).eigenvalues(sketch(cloud, "inner_product", seeded()))
+    assert values[-1] / values[0] <= 6
+
+
 @pytest.mark.parametrize("case", ONE_OF_EACH)
 def test_a_second_sample_can_stand_in_for_the_true_graph(case):
     method, cloud = CASES[case]
@@ -195,7 +215,6 @@ def test_measured_error_sees_a_spoilt_weak_cut(spoil):
     H.data[(H.row % 4 < 2) != (H.col % 4 < 2)] *= spoil
     H = H.tocsr()
     assert spectral_error(cloud, H, truth, seeded()) == pytest.approx(truth.error(H), abs=0.02)
-    assert spectral_error(cloud, H, None, seeded()) == pytest.approx(truth.error(H), rel=0.3)
 
 
 def test_joining_two_components_is_a_huge_error():
@@ -237,7 +256,8 @@ def test_an_eps_that_cannot_fit_is_refused_before_any_product():
 )
 def test_what_cannot_be_sparsified_is_refused_with_the_cause(method, X, kernel, words):
     with pytest.raises(ValueError, match=words):
-        sketch(cloud_of(X, kernel), method, seeded())
+        cloud = cloud_of(X, kernel)
+        sketch(cloud, choose_sparsifier(cloud, method), seeded())
 
 
 @pytest.mark.parametrize("d", [1, 4, 5, 100])

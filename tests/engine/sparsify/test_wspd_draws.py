@@ -27,7 +27,10 @@ def test_draws_average_to_the_graph_between_every_two_regions():
     W = (kernel(X) - np.eye(n)) * np.outer(masses, masses)
     regions = np.eye(9)[3 * np.digitize(X[:, 0], [-0.5, 0.5]) + np.digitize(X[:, 1], [-0.5, 0.5])]
     sampler = METHODS["wspd"](Cloud(X, kernel, masses, 1), 100.0, rng)
-    draws = [sampler.draw(np.arange(n, dtype=np.int32), np.ones(n, bool), rng) for _ in range(4)]
+    draws = [
+        sampler.draw(np.arange(n, dtype=np.int32), np.ones(n, bool), sampler.density, rng)
+        for _ in range(4)
+    ]
     mean = sum(edges.graph(n) for edges, _ in draws) / len(draws)
     np.testing.assert_allclose(regions.T @ mean @ regions, regions.T @ W @ regions, rtol=0.1)
     np.testing.assert_allclose(draws[0][1], W.sum(axis=1), rtol=0.2)

@@ -50,7 +50,9 @@ class PartnerSampler(Sampler):
     def proposer(self, labels: Array) -> Proposer:
         """Proposes partners that are outside a point's group, where that is easy to see."""
 
-    def draw(self, labels: Array, wanted: Array, rng: np.random.Generator) -> tuple[Edges, Array]:
+    def draw(
+        self, labels: Array, wanted: Array, density: float, rng: np.random.Generator
+    ) -> tuple[Edges, Array]:
         propose, width = self.proposer(labels), int(self.effort) + _ROUNDING_ROOM
         rows = np.flatnonzero(wanted[labels[self.order]])
         parts = slices(len(rows), max(1, _TASK_PROPOSALS // width))
@@ -82,16 +84,16 @@ class PartnerSampler(Sampler):
             """Both ends may draw an edge. It falls mostly to the one with the lighter cut."""
             own, other = (np.maximum(cuts[labels[end]], SMALLEST_WEIGHT) for end in edges[:2])
             other[other == SMALLEST_WEIGHT] = np.inf
-            leverage = edges.weight / own
+            leverage = 2 * edges.weight / np.minimum(own, other)
             with np.errstate(over="ignore"):
                 share = 1 / (1 + own / other)
-            return edges._replace(weight=edges.weight * share, leverage=leverage)
+            return edges._replace(weight=edges.weight * share, leverage=leverage * share)
 
         n_threads = self.cloud.n_threads
         batches = run_all(draw_task, zip(parts, task_seeds(rng, len(parts))), n_threads)
         cuts = np.bincount(labels, totals, len(wanted))
         edges = Edges.join(run_all(share_out, batches, n_threads))
-        return edges if singletons else edges.thinned(self.density * edges.leverage, rng), cuts
+        return edges if singletons else edges.thinned(density / 2 * edges.leverage, rng), cuts
 
 
 def running_total(values: Array) -> Array:

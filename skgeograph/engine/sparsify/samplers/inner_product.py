@@ -1,35 +1,53 @@
 """The `inner_product` method, for kernels of the inner product or of the angle.
 
-After section 7 of Alman, Chu, Schild and Song (2020). Points fall into clusters of like direction,
-whose longest members get buckets of their own. Half of a point's partners come from these
-buckets, by length. The other half come through the l1 bound |<x,y>| <= sum_k |x_k| |y_k|, which
-finds the few partners of a sparse row. The work is O(density nnz(X)).
+Points are clustered about pivots of like direction. Such a cluster is nearly a clique, so its
+effective-resistance diameter is low. Each point estimates its total weight to every cluster, and
+proposes partners there in proportion to that total and to their lengths. The estimate comes from a
+few members, and for |<x,y>| also from a Cauchy sketch, which sees a heavy member that they miss.
+
+Where rows have different supports, half of the proposals follow the bound
+|<x,y>| <= sum_k |x_k| |y_k| instead, which finds the few partners of a sparse row.
+With c clusters, at most about 2d, the work is O((density + c) nnz(X)).
+
+References
+----------
+Alman, Chu, Schild and Song, "Algorithms and hardness for linear algebra on geometric graphs"
+(2020), section 7.
+Indyk, "Stable distributions, pseudorandom generators, embeddings, and data stream computation"
+(2006).
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ....utils.jit import jit
-from ....utils.pairwise import squared_norms
+from ....utils.pairwise import squared_norms, unit_rows
 from ....utils.parallel import run_all, slices
 from ....utils.typing import Array, Points
 from ..cloud import Cloud
 from ._proposals import PartnerSampler, Proposer, draw_from_runs, locate, run_rates, running_total
 
-# Seeds are added until all points are within this of one (as 1 - cosine), or this many seeds in
-# a row have had no such point, up to a limit.
-_CLOSE = 0.3
-_BARREN_SEEDS = 16
-_MOST_CLUSTERS = 256
+# A point with this cosine to a pivot needs no other.
+_CLOSE = 0.7
+# Pivots are added in growing rounds. A round helps if it doubles some other point's best cosine
+# and takes it above _RELATED. The first full round that does not is the last.
+_FIRST_ROUND, _FULL_ROUND = 4, 32
+_RELATED = 0.2
+# The most clusters. In sparse rows, shared coordinates reveal what further pivots would.
+_MAX_CLUSTERS, _MAX_SPARSE_CLUSTERS = 2048, 128
 # Members from which a point's mean kernel value on a cluster is estimated.
 _WITNESSES = 4
-# A point above this share of its bucket would mostly draw itself, so it gets its own bucket.
+# A sketch of three rows is rough, so it overrules the witnesses only by more than this factor.
+_SKETCH_MARGIN = 4.0
+# If each row's absolute values have this mean cosine to the others', coordinates tell nothing.
+_SAME_SUPPORT = 0.3
+# A point above this fraction of its bucket, and twice as long as the rest on average, would
+# mostly draw itself. It gets a bucket of its own.
 _DOMINANT = 1 / 8
 _MOST_DOMINANT = 16
-_TASK_ROWS = 16384
+_TASK_ROWS = 4096
 
 
 class _Buckets(NamedTuple):
@@ -75,39 +93,73 @@ class InnerProductSampler(PartnerSampler):
         self.buckets = _buckets(self._cluster(rng), lengths * cloud.point_masses)
         self.order = self.buckets.order
         self.neighbors = np.empty((cloud.n_points, 0), np.int32)
-        self.coordinates = _coordinates(cloud)
+        self.by_coordinates = _supports_differ(cloud.X)
+        self.coordinates = _coordinates(cloud, self.by_coordinates)
         self.witnesses = self._choose_witnesses(rng)
+        self.sketches = self._cauchy_sketches(rng)
 
-    def _likeness(self, X: Points, chosen: Array) -> Array:
+    def _likeness(self, X: Points, chosen: Points, inverse_lengths: Array) -> Array:
         """|K(x, y)| for each row x and each chosen point y, over the length of y."""
-        block = np.abs(self.cloud.kernel.block(X, self.cloud.X[chosen]))
-        return np.nan_to_num(block * self.inverse_lengths[chosen])
+        block = np.abs(self.cloud.kernel.block(X, chosen))
+        block *= inverse_lengths
+        return block if np.isfinite(block.sum()) else np.nan_to_num(block)
+
+    def _cosines(self, rows: Array | slice, pivots: Array) -> Array:
+        """Absolute cosines in the kernel's feature space, of shape (rows, pivots)."""
+        X, inverse = self.cloud.X, self.inverse_lengths
+        return self._likeness(X[rows], X[pivots], inverse[pivots]) * inverse[rows, None]
 
     def _cluster(self, rng: np.random.Generator) -> Array:
-        """Give each point the seed with which its cosine, in the kernel's space, is largest."""
+        """Give each point the pivot with which its cosine is largest."""
         cloud, n = self.cloud, self.cloud.n_points
-        parts = [cloud.X[rows] for rows in slices(n, _TASK_ROWS)]
-        gaps, clusters = 1.0 * (self.inverse_lengths > 0), np.zeros(n, np.int64)
-        fertile = 0
-        for cluster in range(_MOST_CLUSTERS):
-            open_points = np.flatnonzero(gaps > _CLOSE)
-            if not len(open_points) or cluster - fertile > _BARREN_SEEDS:
+        limit = _MAX_SPARSE_CLUSTERS if sp.issparse(cloud.X) else _MAX_CLUSTERS
+        limit = min(limit, 2 * cloud.X.shape[1] + _FULL_ROUND)
+        best, clusters = 1.0 * (self.inverse_lengths == 0), np.zeros(n, np.int64)
+        n_pivots, size = 0, _FIRST_ROUND
+        while n_pivots < limit and (best < _CLOSE).any():
+            # The points that are least like any pivot are the likeliest to become one.
+            uncovered = np.flatnonzero(best < _CLOSE)
+            keys = (best[uncovered] + 1e-9) ** 2 * rng.exponential(size=len(uncovered))
+            pivots = uncovered[np.argsort(keys)[:size]]
+            pivots = pivots[~np.triu(self._cosines(pivots, pivots) >= _CLOSE, 1).any(axis=0)]
+
+            def nearest(rows: slice, pivots: Array = pivots) -> Array:
+                cosines = self._cosines(rows, pivots)
+                return np.array([cosines.argmax(axis=1), cosines.max(axis=1)])
+
+            which, cosine = np.hstack(run_all(nearest, slices(n, _TASK_ROWS), cloud.n_threads))
+            helped = cosine > np.maximum(2 * best, _RELATED)
+            helped[pivots] = False
+            clusters = np.where(cosine > best, n_pivots + which.astype(np.int64), clusters)
+            best = np.maximum(best, cosine)
+            best[pivots] = 1
+            n_pivots += len(pivots)
+            if size == _FULL_ROUND and not helped.any():
                 break
-            likeness = partial(self._likeness, chosen=rng.choice(open_points, 1))
-            column = np.concatenate(run_all(likeness, parts, cloud.n_threads))[:, 0]
-            gap = 1 - column * self.inverse_lengths
-            clusters[gap < gaps] = cluster
-            gaps = np.minimum(gaps, gap)
-            if np.count_nonzero(gaps[open_points] <= _CLOSE) > 1:
-                fertile = cluster
+            size = min(2 * size, _FULL_ROUND)
         return np.unique(clusters, return_inverse=True)[1]
 
+    def _cauchy_sketches(self, rng: np.random.Generator) -> Array | None:
+        """Three sums of each cluster's points with Cauchy coefficients, (3 n_clusters, d).
+
+        The inner product of x with such a sum is a Cauchy variable whose scale is the mean of
+        |<x, y>| / |y| over the cluster. There are none for other kernels, or for sparse rows.
+        """
+        cloud, buckets = self.cloud, self.buckets
+        if not cloud.kernel.facts.absolute or sp.issparse(cloud.X):
+            return None
+        clusters = buckets.clusters[buckets.of_point]
+        totals = np.bincount(clusters, np.diff(buckets.total)[buckets.position])
+        scales, columns = cloud.point_masses / totals[clusters], np.arange(len(clusters) + 1)
+        draws = scales * rng.standard_cauchy((3, len(clusters)))
+        return np.vstack([sp.csc_array((row, clusters, columns)) @ cloud.X for row in draws])
+
     def _choose_witnesses(self, rng: np.random.Generator) -> Array:
-        """Members of each cluster, drawn as partners are."""
+        """Members drawn as partners are: one of every cluster, then a second, and so on."""
         order, _, total, bounds, clusters, _ = self.buckets
         ends = bounds[np.searchsorted(clusters, np.arange(clusters[-1] + 2))]
         shares = (np.arange(_WITNESSES) + rng.random(_WITNESSES)) / _WITNESSES
-        targets = total[ends[:-1], None] + np.diff(total[ends])[:, None] * shares
+        targets = total[ends[:-1]] + np.diff(total[ends]) * shares[:, None]
         return order[np.searchsorted(total[:-1], targets.ravel(), "right") - 1]
 
     def proposer(self, labels: Array) -> Proposer:
@@ -115,13 +167,18 @@ class InnerProductSampler(PartnerSampler):
         least, most = np.minimum.reduceat(ordered, starts), np.maximum.reduceat(ordered, starts)
         known = self.buckets, self.coordinates, np.where(least == most, least, -1), labels
 
+        witnesses = self.cloud.X[self.witnesses], self.inverse_lengths[self.witnesses]
+        n_draws = int(self.effort / 2) if self.by_coordinates else 0
+
         def propose(rows: Array, partners: Array, chances: Array, rng: np.random.Generator) -> None:
             rows = self.order[rows]
-            likeness = self._likeness(self.cloud.X[rows], self.witnesses)
-            # Witnesses from a point's own group say nothing of the edges that leave it.
-            likeness *= labels[rows, None] != labels[self.witnesses]
-            means = likeness.reshape(len(rows), -1, _WITNESSES).mean(axis=2)
-            _propose(*known, means, self.effort / 2, rows, partners, chances, rng)
+            X, shape = self.cloud.X[rows], (len(rows), _WITNESSES, -1)
+            means = self._likeness(X, *witnesses).reshape(shape).mean(axis=1)
+            if self.sketches is not None:
+                a, b, c = np.split(np.abs(X @ self.sketches.T), 3, axis=1)
+                medians = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
+                means = np.maximum(means, medians / _SKETCH_MARGIN)
+            _propose(*known, means, self.effort - n_draws, n_draws, rows, partners, chances, rng)
 
         return propose
 
@@ -144,15 +201,26 @@ def _buckets(clusters: Array, appeal: Array) -> _Buckets:
     starts: list[int] = []
     for first, last in zip(ends[:-1], ends[1:]):
         head = np.arange(first, min(first + _MOST_DOMINANT, last - 1))
-        dominant = head[total[head + 1] - total[head] > _DOMINANT * (total[last] - total[head])]
+        fraction = (total[head + 1] - total[head]) / (total[last] - total[head])
+        dominant = head[fraction > np.maximum(_DOMINANT, 2 / (last - head + 1))]
         starts.extend(range(first, dominant.max(initial=first - 1) + 2))
     bounds = np.array([*starts, len(order)])
     of_point = np.searchsorted(bounds, position, "right") - 1
     return _Buckets(order, position, total, bounds, clusters[order[starts]], of_point)
 
 
-def _coordinates(cloud: Cloud) -> _Coordinates:
-    rows, masses = abs(sp.csr_array(cloud.X, copy=True)), cloud.point_masses
+def _supports_differ(X: Points) -> bool:
+    """Whether some row shares little of its weight with the coordinates of the others."""
+    if sp.issparse(X):
+        return True
+    sizes = np.abs(unit_rows(X)[0])
+    return bool((sizes @ sizes.mean(axis=0)).min() < _SAME_SUPPORT)
+
+
+def _coordinates(cloud: Cloud, used: bool) -> _Coordinates:
+    """The index of coordinates, which is left empty unless it is `used`."""
+    rows = abs(sp.csr_array(cloud.X, copy=True)) if used else sp.csr_array(cloud.X.shape)
+    masses = cloud.point_masses
     rows.eliminate_zeros()
     if cloud.kernel.facts.argument == "angle":
         norms = np.sqrt(squared_norms(rows))
@@ -200,12 +268,18 @@ def _propose(
     labels: Array,
     means: Array,
     effort: float,
+    n_draws: int,
     rows: Array,
     partners: Array,
     chances: Array,
     rng: np.random.Generator,
 ) -> None:
-    n_buckets, n_draws = len(bucket_labels), int(effort)
+    """Fill `partners` and `chances`, both (len(rows), width), for each of `rows`.
+
+    About `effort` partners come from buckets, steered by `means`, (len(rows), n_clusters), and
+    `n_draws` through coordinates. `bucket_labels` is -1 for a bucket that spans several groups.
+    """
+    n_buckets = len(bucket_labels)
     order, total, bounds = buckets.order, buckets.total, buckets.bounds
     runs, draws = np.empty((n_buckets, 2), np.int32), np.empty(n_buckets)
     run_of, dense = np.empty(n_buckets, np.int64), np.zeros(len(X.column_sums))

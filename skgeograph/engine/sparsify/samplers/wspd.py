@@ -45,18 +45,22 @@ class WspdSampler(Sampler):
         self.height = self.tree.height
         self.roots = subtrees(self.tree, _TASK_POINTS)
 
-    def draw(self, labels: Array, wanted: Array, rng: np.random.Generator) -> tuple[Edges, Array]:
+    def draw(
+        self, labels: Array, wanted: Array, density: float, rng: np.random.Generator
+    ) -> tuple[Edges, Array]:
         ordered = labels[self.tree.order]
         groups = groups_on(self.tree, ordered, len(wanted))
         cuts = self._estimate_cuts(groups, wanted, rng)
         rates = (cuts > 0) / np.maximum(cuts, SMALLEST_WEIGHT)
-        pull = field_on(self.tree, self.density * rates[ordered] * self.mass.points)
+        pull = field_on(self.tree, density * rates[ordered] * self.mass.points)
         seeds = task_seeds(rng, len(self.roots))
 
         def draw_task(task: int) -> Edges:
             i, j, chance = self._pairs_from(task, pull, groups, seeds[task])
             weight = self.cloud.weights(i, j) / chance
-            return Edges(i, j, weight, chance, weight * (rates[labels[i]] + rates[labels[j]]))
+            return Edges(
+                i, j, weight, chance, 2 * weight * np.maximum(rates[labels[i]], rates[labels[j]])
+            )
 
         return Edges.join(run_all(draw_task, range(len(seeds)), self.cloud.n_threads)), cuts
 
