@@ -4,6 +4,7 @@ When FORMAT_VERSION rises, ``python tests/freeze.py`` fills that format's folder
 A file that exists is never written again.
 """
 
+import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -18,6 +19,7 @@ from skgeograph import (
     KernelGraphTransformer,
     KernelPCAApprox,
     SparsifiedSpectralClustering,
+    SparsifiedSpectralEmbedding,
     kernels,
 )
 from skgeograph.engine import KernelGraph, kernel_operator
@@ -69,6 +71,10 @@ def small_estimators():
         yield "sparse_cosine", fit(kind, wide[:45], y, metric="cosine"), wide[40:]
         yield "neighbors", fit(kind, rows, y, kernel="nearest_neighbors"), queries
         yield "repeated", fit(kind, np.vstack([rows, rows[:20]]), np.append(y, y[:20])), queries
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The graph has")
+        far = np.vstack([rows, [1e3, 0]])
+        yield "outlier", build(SparsifiedSpectralEmbedding, gamma=0.2).fit(far), queries
     yield "linear", fit(KernelPCAApprox, rows, y, kernel="linear"), queries
     yield "inverse", fit(KernelPCAApprox, rows, y, fit_inverse_transform=True), queries
 

@@ -36,6 +36,8 @@ from ._semi_supervised.targets import label_strata, read_labels
 from ._validation import check_sample_weight, warn_caller
 
 _DEFAULT_ALPHA = 0.99
+# A vote of neighbours does not depend on the last digits of the solution.
+_DEFAULT_TOL, _REFINED_TOL = 1e-5, 1e-3
 # Suggestions are chosen from a sample of the points: at least so many, and so many for each label.
 _MIN_CANDIDATES, _CANDIDATES_PER_LABEL = 6000, 20
 
@@ -64,8 +66,9 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
     unlabeled : object, default="auto"
         What marks a row without a label, beside None, NaN and pandas' NA. "auto" means -1,
         unless the labels are exactly -1 and +1.
-    tol : float, default=1e-5
-        The relative error of the solution in the Laplacian norm.
+    tol : float, default=None
+        The relative error of the solution in the Laplacian norm. None means 1e-5, or 1e-3 if the
+        solution is refined.
     %(running)s
 
     Attributes
@@ -112,7 +115,7 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
         class_prior: Any = "auto",
         refine: bool | str = "auto",
         unlabeled: Any = "auto",
-        tol: float = 1e-5,
+        tol: float | None = None,
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
@@ -150,13 +153,13 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
         with self._fitting() as run:
             objective = OBJECTIVES[check_option("objective", self.objective, OBJECTIVES)]
             alpha = self._read_alpha()
-            tol = check_number("tol", self.tol, 0, 1)
             rows, y, weights = self._in_memory(run, X, y, sample_weight, label_strata)
             data = self._read_input(rows, weights, run)
             has_label, labels = read_labels(y, self.unlabeled, len(data.rows))
             self.classes_, labelled, indicators = _read_classes(data, has_label, labels)
             prior = check_class_prior(self.class_prior, len(self.classes_))
             refining = self._read_refine(data, prior)
+            tol = self._read_tol(refining)
             data = coarsen_around(data, labelled, run)
             known = gather_known(data, labelled, indicators)
             affinity = build_affinity(data, run, "classes", len(self.classes_))
@@ -298,6 +301,11 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
                 "objective='spreading', or leave alpha at its default."
             )
         return alpha
+
+    def _read_tol(self, refining: bool) -> float:
+        if self.tol is None:
+            return _REFINED_TOL if refining else _DEFAULT_TOL
+        return check_number("tol", self.tol, 0, 1)
 
     def _read_refine(self, data: GraphInput, prior: Array | str | None) -> bool:
         """Whether the solution is to be refined."""

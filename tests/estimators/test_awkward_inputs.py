@@ -20,6 +20,7 @@ from reference import (
     fit,
     target_for,
 )
+from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import normalize
 
 from skgeograph import (
@@ -205,8 +206,11 @@ def test_an_outlier_and_far_queries_give_finite_answers(n, kernel, kind):
     X[-1] = 1e12
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
-        result = answer(fit(kind, X, y, kernel=kernel), np.vstack([X[-5:], 1e6 * X[:5], -X[-1]]))
+        model = fit(kind, X, y, kernel=kernel)
+        result = answer(model, np.vstack([X[-5:], 1e6 * X[:5], -X[-1]]))
     assert np.abs(result).max() < 1e6
+    if kind is SparsifiedSpectralClustering:
+        assert adjusted_rand_score(y[:-1], model.labels_[:-1]) > 0.85
 
 
 @estimators

@@ -36,7 +36,6 @@ from skgeograph import (
     SparsifiedSpectralEmbedding,
     kernels,
 )
-from skgeograph.engine import Plan
 
 X, Y = blobs(150, radius=3.0)
 LATER = blobs(30, radius=3.0, seed=1)[0]
@@ -97,9 +96,11 @@ def test_pickles_copies_and_refits_answer_alike(kind, kernel):
 
 
 @estimators
-def test_a_fit_records_its_kernel_and_plan_and_the_kernel_reproduces_it(kind):
-    model = fit(kind, X, Y, kernel="rbf")
-    assert isinstance(model.kernel_, kernels.Gaussian) and isinstance(model.plan_, Plan)
+@pytest.mark.parametrize("kernel", ["auto", "rbf"])
+def test_a_fit_records_its_kernel_and_the_kernel_reproduces_it(kind, kernel):
+    model = fit(kind, X, Y, kernel=kernel)
+    local = kernel == "auto" and kind is not KernelPCAApprox
+    assert isinstance(model.kernel_, kernels.LocallyScaled if local else kernels.Gaussian)
     assert_allclose(answer(fit(kind, X, Y, kernel=model.kernel_), LATER), answer(model, LATER))
 
 
@@ -131,11 +132,16 @@ def test_a_failed_refit_leaves_the_estimator_unfitted(kind):
         answer(model, LATER)
 
 
-@estimators
-@pytest.mark.parametrize("source", [np.random.RandomState, np.random.default_rng])
-def test_a_seed_may_be_a_random_state_or_a_generator(kind, source):
-    first, second = (fit(kind, X, Y, kernel="rbf", random_state=source(1)) for _ in range(2))
-    assert_array_equal(answer(first, LATER), answer(second, LATER))
+@pytest.mark.parametrize("kind", [SparsifiedSpectralEmbedding, KernelGraphTransformer])
+@pytest.mark.parametrize("source", [np.random.RandomState, np.random.default_rng, np.random.seed])
+def test_a_seed_may_be_a_random_state_a_generator_or_numpys_global_one(kind, source):
+    rows, y = blobs(900, radius=2.0)
+    first, again, other = (
+        answer(fit(kind, rows, y, gamma=0.1, random_state=source(seed)), rows[:20])
+        for seed in (1, 1, 2)
+    )
+    assert_array_equal(first, again)
+    assert not np.array_equal(first, other)
 
 
 def test_a_grid_search_in_two_processes_tunes_a_kernel_on_few_labels():
