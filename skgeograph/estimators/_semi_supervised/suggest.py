@@ -18,6 +18,8 @@ from ...engine.solve.systems import grounded_solve
 from ...utils.typing import Array, Sparse
 
 _WALK_STEPS = 8
+# A node's own doubt counts as this many visits. A label teaches most where the guess is wrong.
+_OWN_VISITS = 4.0
 # The doubt of a node whose class looks certain, beside 1 for a tie between two classes.
 _LEAST_DOUBT = 0.03
 # Visits are divided by this power of the degree. A hub is often visited, but says less of a class.
@@ -54,7 +56,8 @@ def suggest_nodes(W: Sparse, masses: Array, labelled: Array, doubt: Array, count
     chosen = np.empty(count, np.intp)
     for turn in range(count):
         need = unsettled * (_LEAST_DOUBT + np.maximum(doubt, remoteness))
-        node = np.where(free, _visits(back, need, free) * hub_factors, -1).argmax()
+        gains = (_OWN_VISITS * need + _visits(back, need, free)) * hub_factors
+        node = np.where(free, gains, -1).argmax()
         visits = _visits(step, np.arange(len(free)) == node, free)
         # A node is settled as far as its walks visit the choice as often as its neighbours' do.
         unsettled *= np.maximum(1 - visits / ((step[[node]] @ visits)[0] or 1.0), 0)
