@@ -13,10 +13,10 @@ from ..engine.solve.base import Graph
 from ..engine.spectral.eigen import smallest_eigenpairs
 from ..utils.typing import Array
 
-# A group of outliers holds at most this fraction of the rows, and at most their square root.
-_MAX_GROUP_FRACTION = 0.02
-# All outliers together hold less than this fraction of the rows, or none is set aside.
-_MAX_OUTLIER_FRACTION = 0.5
+# A group of outliers holds at most this fraction of the rows, and that of their square root.
+_MAX_GROUP_FRACTION, _MAX_GROUP_ROOTS = 0.02, 1 / 3
+# Where small groups hold more than this fraction of the nodes, they are the data's structure.
+_MAX_OUTLIER_FRACTION = 0.1
 # An eigenvector belongs to a group if it stays below this fraction of its peak elsewhere, and
 # the group holds this fraction of its squared norm.
 _DOT, _OWN_NORM = 0.05, 0.9
@@ -53,14 +53,19 @@ def eigenmap(
     A group is an outlier only if its eigenvalue is at most `max_outlier_eigenvalue`.
     """
     total = float(graph.masses.sum())
-    max_mass = min(_MAX_GROUP_FRACTION * total, np.sqrt(total))
+    max_mass = min(_MAX_GROUP_FRACTION * total, _MAX_GROUP_ROOTS * np.sqrt(total))
+
+    # Nodes without edges have no coordinates to find, however many they are.
+    kept = (np.bincount(graph.components) > 1)[graph.components]
+    if kept.sum() <= count + 1:
+        kept[:] = True
+    inner = graph if kept.all() else graph.subgraph(kept)
+    min_nodes = max(count + 2, (1 - _MAX_OUTLIER_FRACTION) * kept.sum())
 
     def can_drop(outliers: Array) -> bool:
-        rest = inner.masses[~outliers]
-        enough = len(rest) > count + 1 and rest.sum() > (1 - _MAX_OUTLIER_FRACTION) * total
-        return bool(outliers.any() and enough)
+        return bool(outliers.any() and (~outliers).sum() >= min_nodes)
 
-    kept, inner, wanted = np.ones(len(graph.masses), bool), graph, count + 1
+    wanted = count + 1
     for rounds_left in reversed(range(_MAX_ROUNDS)):
         outliers = _small_components(inner, max_mass)
         if can_drop(outliers):
@@ -84,7 +89,7 @@ def eigenmap(
 
 
 def _small_components(graph: Graph, max_mass: float) -> Array:
-    """The nodes of light components, and nodes without edges, however often they are repeated."""
+    """The nodes of light components, and of single nodes, however often they are repeated."""
     components = graph.components
     small = (np.bincount(components, graph.masses) <= max_mass) | (np.bincount(components) == 1)
     return small[components]
@@ -93,7 +98,7 @@ def _small_components(graph: Graph, max_mass: float) -> Array:
 def _owners(graph: Graph, vector: Array, max_mass: float) -> Array:
     """The nodes of the light groups to which an eigenvector is confined. None may be marked."""
     peak = np.abs(vector) > _DOT * np.abs(vector).max()
-    widespread = graph.masses @ peak > _MAX_OUTLIER_FRACTION * graph.masses.sum()
+    widespread = peak.mean() > _MAX_OUTLIER_FRACTION
     if widespread or graph.volumes @ (peak * vector**2) < _OWN_NORM:
         return np.zeros_like(peak)
     coarse, cells = graph.coarse_graph, graph.coarse_index

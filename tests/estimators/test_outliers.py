@@ -123,3 +123,9 @@ def test_far_pairs_leave_labels_and_values_alone(params):
     ):
         alone = model.fit(X, known[:600]).transduction_
         assert np.abs(model.fit(rows, known).transduction_[:600] - alone).mean() < 0.01
+
+
+@EXPECTED
+def test_many_small_groups_are_the_structure_and_no_outliers():
+    X = np.vstack([strip(900), far_groups(40, 8, 20.0)])
+    assert not embed(gamma=20.0).fit(X).outliers_.any()
