@@ -45,7 +45,9 @@ def target_for(model, y, count=12):
     """What this estimator's fit takes as y, when only the first rows have a label."""
     if isinstance(model, skgeograph.LaplacianRegressor):
         return first_labels(y, count, np.nan)
-    return first_labels(y, count) if hasattr(model, "predict_proba") else None
+    return (
+        first_labels(y, count) if isinstance(model, skgeograph.LaplacianLabelPropagation) else None
+    )
 
 
 def fit(kind, X, y, sample_weight=None, **params):
@@ -55,7 +57,12 @@ def fit(kind, X, y, sample_weight=None, **params):
 
 
 def answer(model, X):
-    """The most detailed thing that an estimator says about rows, as a dense array."""
+    """The most detailed thing that an estimator says about rows, as a dense array.
+
+    For a clustering it is the labels, since its probabilities follow the nodes and not the model.
+    """
+    if isinstance(model, skgeograph.SparsifiedSpectralClustering):
+        return np.asarray(model.predict(X))
     method = next(m for m in ("predict_proba", "predict", "transform") if hasattr(model, m))
     result = getattr(model, method)(X)
     return result.toarray() if sp.issparse(result) else np.asarray(result)

@@ -52,14 +52,14 @@ class Affinity:
         What the estimator keeps, to extend its answer to new rows.
     base_plan : callable
         Gives the methods that have built the graph and multiplied by it so far.
-    many_dimensions : bool
-        Whether the neighbour search found the points to have many intrinsic dimensions.
+    few_dimensions : bool or None
+        Whether the points have few intrinsic dimensions. None if no neighbours were sought.
     """
 
     graph: Graph
     fitted: FittedGraph
     base_plan: Callable[[], Plan]
-    many_dimensions: bool = False
+    few_dimensions: bool | None = None
 
     def plan(self, **steps: Step | None) -> Plan:
         """The plan of the fit: what the solvers have recorded on the graph, and then `steps`."""
@@ -87,16 +87,16 @@ def candidate_affinities(
         yield precomputed_affinity(data)
     elif isinstance(kernel, Kernel):
         yield complete_affinity(data, kernel, run, n_columns)
-    elif isinstance(kernel, LocallyScaled):
-        lists = find_neighbors(data, kernel.n_neighbors, run)
-        few = data.nodes.points.shape[1] <= 3 or has_few_dimensions(lists.squared_distances)
-        yield replace(neighbor_affinity(data, kernel, lists), many_dimensions=not few)
     else:
-        n_features = data.nodes.points.shape[1]
-        lists = find_neighbors(data, data.n_neighbors or neighbors_needed(n_features, aim), run)
-        few = n_features <= 3 or has_few_dimensions(lists.squared_distances)
-        for local in local_kernels(lists.squared_distances, few, aim, data.n_neighbors):
-            yield replace(neighbor_affinity(data, local, lists), many_dimensions=not few)
+        n_features, named = data.nodes.points.shape[1], isinstance(kernel, LocallyScaled)
+        k = kernel.n_neighbors if isinstance(kernel, LocallyScaled) else data.n_neighbors
+        rough = aim == "clusters" and not named
+        lists = find_neighbors(data, k or neighbors_needed(n_features, aim), run, rough=rough)
+        z = lists.squared_distances
+        few = n_features <= 3 or has_few_dimensions(z)
+        chosen = [kernel] if isinstance(kernel, LocallyScaled) else local_kernels(z, few, aim, k)
+        for local in chosen:
+            yield replace(neighbor_affinity(data, local, lists), few_dimensions=few)
 
 
 def find_neighbors(data: GraphInput, k: int, run: Run, *, rough: bool = False) -> NeighborLists:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..kernels import LocallyScaled
 from ._base import FORMAT_VERSION, Cache
 
@@ -38,5 +40,18 @@ def upgrade_graph_state(state: dict[str, Any]) -> dict[str, Any]:
     state["_training"] = {"X": state.pop("_rows"), "weights": state.pop("_row_weights")}
     if state["kernel"] != "nearest_neighbors" and state["n_neighbors"] == _FORMAT_1_NEIGHBORS:
         state["n_neighbors"] = None
+    if "_node_labels" in state:
+        _upgrade_clustering(state)
     state["_format_version"] = FORMAT_VERSION
     return state
+
+
+def _upgrade_clustering(state: dict[str, Any]) -> None:
+    """Format 1 had no refinement, recorded no outliers, and gave a new row its nearest node."""
+    del state["eigenvalues_"]
+    values, vectors = state.pop("_spectrum"), state.pop("_node_vectors")
+    state["_spectrum"] = {"count": vectors.shape[1], "values": values, "vectors": vectors}
+    if state.pop("_lazy_embedding", True) is None:
+        state["_lazy_rows"] = None
+    state["_node_outliers"] = np.zeros(len(vectors), bool)
+    state |= {"refine": "auto", "min_cluster_size": None, "_node_levels": None, "_votes": False}

@@ -28,20 +28,23 @@ class _Preset(NamedTuple):
     n_neighbors: int
     scale_neighbor: int
     density_power: float
+    power: float = 6.0
 
 
 # Data of up to this intrinsic dimension have valleys of low density that neighbours can see.
 _FEW_DIMENSIONS = 3.5
+# The neighbours from which that dimension is estimated.
+_DIMENSION_NEIGHBORS = 10
 # In few dimensions a fine scale follows thin shapes and small clusters.
 _FINE = _Preset(n_neighbors=16, scale_neighbor=5, density_power=4.0)
 # Clustering tries two unlike graphs: a wide one that bridges noise and barely heeds density, and
 # a fine one that cuts along its valleys.
 _WIDE = _Preset(n_neighbors=36, scale_neighbor=15, density_power=1.0)
 _VALLEYS = _Preset(n_neighbors=16, scale_neighbor=5, density_power=5.0)
-# In many dimensions all but the very nearest neighbours are about equally far.
-_MANY = _Preset(n_neighbors=10, scale_neighbor=5, density_power=2.0)
-# Classes spread further on a wider graph, on which near-copies cannot trap a random walk.
+# In many dimensions, classes spread best where a wide scale keeps near-copies from trapping a walk.
 _MANY_FOR_CLASSES = _Preset(n_neighbors=12, scale_neighbor=12, density_power=0.0)
+# Clusters in many dimensions want nearly even weights, or they would split off sparse regions.
+_MANY_FOR_CLUSTERS = _Preset(n_neighbors=15, scale_neighbor=5, density_power=0.0, power=3.0)
 # Coordinates and real values should vary evenly, and not jump wherever points are sparse.
 _SMOOTH = _Preset(n_neighbors=16, scale_neighbor=10, density_power=0.0)
 # Rows whose neighbours set a default gamma, and the neighbour that does.
@@ -127,7 +130,7 @@ def neighbors_needed(n_features: int, aim: Aim) -> int:
 
 def has_few_dimensions(z: Array) -> bool:
     """Whether points with these squared distances to their neighbours lie near a thin manifold."""
-    return intrinsic_dimension(z[:, : _MANY.n_neighbors]) <= _FEW_DIMENSIONS
+    return intrinsic_dimension(z[:, :_DIMENSION_NEIGHBORS]) <= _FEW_DIMENSIONS
 
 
 def local_kernels(
@@ -143,7 +146,7 @@ def local_kernels(
     elif few_dimensions:
         presets = [_WIDE, _VALLEYS] if aim == "clusters" else [_FINE]
     else:
-        presets = [_MANY_FOR_CLASSES if aim == "classes" else _MANY]
+        presets = [_MANY_FOR_CLASSES if aim == "classes" else _MANY_FOR_CLUSTERS]
     if n_neighbors is not None:
         presets = [_resized(preset, n_neighbors) for preset in presets]
     # On a handful of points, so wide a scale would connect everything to everything.
@@ -154,14 +157,14 @@ def local_kernels(
         if preset.scale_neighbor <= max_scale and preset.n_neighbors <= z.shape[1]
     ]
     return [
-        LocallyScaled(count, min(scale_neighbor, max_scale), density_power=density_power)
-        for count, scale_neighbor, density_power in usable or presets[-1:]
+        LocallyScaled(count, min(scale_neighbor, max_scale), power, density_power)
+        for count, scale_neighbor, density_power, power in usable or presets[-1:]
     ]
 
 
 def _resized(preset: _Preset, n_neighbors: int) -> _Preset:
     scale_neighbor = math.ceil(preset.scale_neighbor * n_neighbors / preset.n_neighbors)
-    return _Preset(n_neighbors, scale_neighbor, preset.density_power)
+    return preset._replace(n_neighbors=n_neighbors, scale_neighbor=scale_neighbor)
 
 
 def local_gamma(X: Points, n_threads: int) -> float:

@@ -1,6 +1,5 @@
 """Spectral clustering of a kernel graph that is never formed."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -8,45 +7,48 @@ import numpy as np
 from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ..engine.solve.base import Graph
-from ..engine.spectral import assign_labels as rounding
-from ..engine.spectral.merge import join_groups
-from ..engine.spectral.partition import Partition, partition
+from ..engine.multilevel.level import renumber
 from ..kernels import Kernel, LocallyScaled
+from ..utils.parallel import safe_openmp, single_threaded_blas, slices
 from ..utils.typing import Array, Points, Sparse
-from ..utils.validation import check_count, check_option
-from ._affinity import Affinity, candidate_affinities
+from ..utils.validation import check_count, check_number, check_option
 from ._base import Run
+from ._clustering import votes
+from ._clustering.routes import ROUNDINGS, Request
+from ._clustering.search import find_clusters
+from ._clustering.spectrum import Spectrum
 from ._dask.blocks import is_dask, lazily
 from ._docs import with_shared_docs
-from ._graph_base import (
-    NODES_PER_EIGENVECTOR,
-    RESIDUAL_PER_EPS,
-    SparsifyingEstimator,
-    require_eigenvector_memory,
-)
+from ._graph_base import NODES_PER_EIGENVECTOR, RESIDUAL_PER_EPS, SparsifyingEstimator
 from ._input import GraphInput
 
-_ROUNDINGS = {
-    "kmeans": rounding.kmeans,
-    "cluster_qr": rounding.cluster_qr,
-    "discretize": rounding.discretize,
-}
+# In more features than this, merging close points loses the edges between them, so the graph is
+# built on all rows and then contracted.
+_MAX_COARSENED_FEATURES = 8
 
 
 @with_shared_docs
 class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
-    """Normalised spectral clustering in linear memory, with no bandwidth to tune.
+    """Graph clustering in linear memory, with no bandwidth to tune.
 
-    Tiny, barely attached groups are set aside, and then join the cluster nearest to them.
+    By default it links each row to its neighbours, contracts that graph, and lets several ways
+    of cutting it vote. A kernel that is named gets textbook spectral clustering of its own graph.
+    See :ref:`clustering`.
 
     Parameters
     ----------
     n_clusters : int or "auto", default=8
-        The number of clusters. "auto" takes the largest jump in the spectrum.
+        The number of clusters. "auto" finds any number from one to thousands.
     %(kernel)s
     assign_labels : {"kmeans", "cluster_qr", "discretize"}, default="kmeans"
         How eigenvectors become clusters, as in scikit-learn.
+    refine : bool or "auto", default="auto"
+        False gives the textbook labels, from `n_clusters` eigenvectors and `assign_labels`. True
+        may improve on them. "auto" is True for the kernels "auto", "precomputed" and
+        `LocallyScaled`, and False for the others.
+    min_cluster_size : int, float or None, default=None
+        The rows that a cluster needs, or their total weight if `fit` is given weights. With None,
+        a small group gets a cluster if the other ways to use that cluster are plainly worse.
     eps : float, default=0.3
         The spectral error, in (0, 1), allowed between the kernel's graph and the one clustered.
     %(running)s
@@ -57,8 +59,14 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         The cluster of each row.
     n_clusters_ : int
         The number of clusters.
+    outliers_ : ndarray of bool of shape (n_samples,)
+        The rows that were set aside, since they form a group too small for a cluster. In
+        `labels_` they have the nearest cluster.
+    hierarchy_ : ndarray of shape (n_levels, n_samples)
+        Only with ``n_clusters="auto"``: nested clusterings from fine to coarse. One is `labels_`.
     embedding_ : ndarray of shape (n_samples, n_clusters_)
-        The eigenvectors of the random-walk Laplacian.
+        The eigenvectors of the random-walk Laplacian. Under `refine` they may be computed when
+        first read, and on the contracted graph.
     eigenvalues_ : ndarray of shape (n_clusters_,)
         Their eigenvalues, rising from zero.
     affinity_matrix_ : scipy.sparse.csr_array of shape (n_samples, n_samples)
@@ -81,6 +89,8 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
     """
 
     _node_labels: Array
+    _node_levels: Array | None
+    _spectrum: Spectrum
 
     def __init__(
         self,
@@ -92,6 +102,8 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         metric: str | Callable[..., float] = "euclidean",
         metric_params: dict[str, Any] | None = None,
         assign_labels: str = "kmeans",
+        refine: bool | str = "auto",
+        min_cluster_size: float | None = None,
         eps: float = 0.3,
         n_jobs: int | None = None,
         random_state: Any = None,
@@ -104,6 +116,8 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         self.metric = metric
         self.metric_params = metric_params
         self.assign_labels = assign_labels
+        self.refine = refine
+        self.min_cluster_size = min_cluster_size
         self.eps = eps
         self.n_jobs = n_jobs
         self.random_state = random_state
@@ -125,25 +139,30 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
             The fitted estimator.
         """
         with self._fitting() as run:
-            count, eps = self._check_parameters(), self._read_eps(run)
+            count, refine, eps = self._read_count(), self._read_refine(), self._read_eps(run)
             rows, _, weights = self._in_memory(run, X, None, sample_weight)
             data = self._read_input(rows, weights, run, min_rows=2)
-            data = data.coarsened(run, NODES_PER_EIGENVECTOR * (count or 0), eps)
+            min_mass = self._read_min_mass(data, count)
+            if data.nodes.points.shape[1] <= _MAX_COARSENED_FEATURES or not refine:
+                data = data.coarsened(run, NODES_PER_EIGENVECTOR * (count or 0), eps)
             self._require_nodes(count, data.n_nodes)
-            chosen, found = self._best_partition(data, count, run)
-            self._store_graph(data, chosen)
-            self._keep(chosen, found)
-            self._row_nodes = self._on_rows(data.nodes, np.arange(data.n_nodes), self._nearest_node)
-            self.labels_, self._lazy_embedding = self._number_clusters(), None
+            request = Request(count, refine, self.assign_labels, min_mass, RESIDUAL_PER_EPS * eps)
+            result = find_clusters(data, request, run)
+            clusters = result.clusters
+            self._store_graph(data, clusters.affinity, **clusters.steps)
+            self._node_labels, self._votes = renumber(clusters.labels[result.hosts]), True
+            self._node_outliers, self._node_levels = clusters.labels < 0, result.levels
+            self.n_clusters_ = int(self._node_labels.max()) + 1
+            self._spectrum = Spectrum.of(result, self.n_clusters_, run)
+            self._row_nodes = self._on_rows(data.nodes, np.arange(data.n_nodes), self._place)
+            self._number_clusters()
+            self.labels_, self._lazy_rows = self._node_labels[self._row_nodes], None
         if is_dask(X):
-            self.labels_ = self.predict(X)
-            self._lazy_embedding = lazily(
-                self, "_embed", X, np.float64, self._node_vectors.shape[1]
-            )
+            self.labels_, self._lazy_rows = self.predict(X), X
         return self
 
     def predict(self, X: Any) -> Array:
-        """The cluster of the training point nearest to each row.
+        """The most probable cluster of each row. A training row gets its label.
 
         Parameters
         ----------
@@ -157,128 +176,202 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         check_is_fitted(self)
         if is_dask(X):
             return lazily(self, "predict", X, self._node_labels.dtype)
-        return self._node_labels[self._nodes_of(X)]
+        return self._predict_rows(
+            X, lambda rows: self._node_labels[self._row_nodes[rows]], self._winners
+        )
+
+    def predict_proba(self, X: Any) -> Array:
+        """Each cluster's fraction of a weighted vote of the training rows near each row.
+
+        For a training row, its own cluster is raised to the largest fraction where it is not.
+
+        Parameters
+        ----------
+        %(queries)s
+
+        Returns
+        -------
+        ndarray of shape (n_queries, n_clusters_)
+            The probabilities. Each row sums to one.
+        """
+        check_is_fitted(self)
+        if is_dask(X):
+            return lazily(self, "predict_proba", X, np.float64, self.n_clusters_)
+        X = self._validate_queries(X)
+        with single_threaded_blas():
+            probabilities, matches = self._vote(X), self._match_training_rows(X)
+        seen = matches >= 0
+        labels = self._node_labels[self._row_nodes[matches[seen]]]
+        probabilities[seen] = votes.with_winners(probabilities[seen], labels)
+        return probabilities
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """How much the clusters of these rows tell, for the neighbours that they separate.
+
+        It is the entropy of the clusters' sizes, divided by the fraction of each row's ten
+        nearest rows that are in another cluster. It needs no labels, and on the same X it
+        compares across `n_clusters` and kernels, so `GridSearchCV` can choose those.
+
+        Parameters
+        ----------
+        %(queries)s
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+            The score. Higher is better, and a single cluster gets zero.
+        """
+        check_is_fitted(self)
+        if is_dask(X):
+            X = X.compute_chunk_sizes() if np.isnan(X.shape[0]) else X
+            X = X[votes.scored_rows(X.shape[0])].compute()
+        rows = self._validate_queries(X)
+        chosen = votes.scored_rows(rows.shape[0])
+        labels, run = self.predict(X)[chosen], Run(type(self).__name__, 0, self.n_jobs, False)
+        with single_threaded_blas(), safe_openmp():
+            return votes.separation(self._graph, rows[chosen], labels, self._node_labels, run)
+
+    @property
+    def outliers_(self) -> Array:
+        return self._of_training_rows("_outliers_of", bool)
+
+    @property
+    def hierarchy_(self) -> Array:
+        check_is_fitted(self)
+        if self._node_levels is None:
+            raise AttributeError("hierarchy_ needs a fit with n_clusters='auto'.")
+        return self._of_training_rows("_levels_of", np.int32, len(self._node_levels)).T
 
     @property
     def embedding_(self) -> Array:
         check_is_fitted(self)
-        lazy = self._lazy_embedding
-        return self._node_vectors[self._row_nodes] if lazy is None else lazy
+        return self._of_training_rows("_embed", np.float64, self._spectrum.count)
+
+    @property
+    def eigenvalues_(self) -> Array:
+        return self._eigenpairs()[0][: self._spectrum.count]
 
     @property
     def affinity_matrix_(self) -> Sparse:
         check_is_fitted(self)
         return self._cache.get("affinity", self._row_graph)
 
-    def _check_parameters(self) -> int | None:
-        check_option("assign_labels", self.assign_labels, _ROUNDINGS)
+    def _read_count(self) -> int | None:
+        check_option("assign_labels", self.assign_labels, ROUNDINGS)
         if isinstance(self.n_clusters, str):
             check_option("n_clusters", self.n_clusters, ["auto"])
             return None
         return check_count("n_clusters", self.n_clusters)
 
-    def _require_nodes(self, count: int | None, n_nodes: int) -> None:
-        if n_nodes < (count or 2):
+    def _read_refine(self) -> bool:
+        if isinstance(self.refine, bool | np.bool_):
+            return bool(self.refine)
+        if not isinstance(self.refine, str) or self.refine != "auto":
+            raise ValueError(f"refine={self.refine!r} must be True, False or 'auto'.")
+        if isinstance(self.kernel, str):
+            return self.kernel == "precomputed" or (self.kernel == "auto" and self.gamma is None)
+        return isinstance(self.kernel, LocallyScaled)
+
+    def _read_min_mass(self, data: GraphInput, count: int | None) -> float | None:
+        """`min_cluster_size` in the unit of the nodes' masses, less a margin for rounding."""
+        size, weights = self.min_cluster_size, data.rows.weights
+        if size is None:
+            return None
+        if weights is None:
+            size, total = check_count("min_cluster_size", size), float(len(data.rows))
+        else:
+            size, total = check_number("min_cluster_size", size, 0), float(weights.sum())
+        size *= 1 - 1e-9
+        if size * (count or 1) > total:
             raise ValueError(
-                f"n_clusters={self.n_clusters!r} needs at least {count or 2} distinct rows with "
+                f"min_cluster_size={self.min_cluster_size!r} is too large for {count or 1} "
+                f"clusters of rows that weigh {total:g} in all. Lower it, or n_clusters."
+            )
+        return size / data.weights.unit
+
+    def _require_nodes(self, count: int | None, n_nodes: int) -> None:
+        if n_nodes < (count or 1):
+            raise ValueError(
+                f"n_clusters={self.n_clusters!r} needs at least {count} distinct rows with "
                 f"weight, and X has {n_nodes}. Lower n_clusters."
             )
-        require_eigenvector_memory("n_clusters", count or 1, n_nodes)
 
-    def _best_partition(
-        self, data: GraphInput, count: int | None, run: Run
-    ) -> tuple[Affinity, Partition]:
-        """Partition each candidate graph, and keep the best."""
-        method, tried = _ROUNDINGS[self.assign_labels], []
-        if data.kernel == "auto" and self.assign_labels == "kmeans":
-            method = rounding.spherical_kmeans
-        tol = RESIDUAL_PER_EPS * self._eps
-        for candidate in candidate_affinities(data, run, "clusters", (count or 8) + 2):
-            graph, regrouping = candidate.graph, candidate.many_dimensions
-            with run.stage("finding eigenvectors"):
-                found = partition(graph, count, method, tol, run.rng, regrouping=regrouping)
-            tried.append((candidate, found))
-            if found.values[found.count - 1] == 0:
-                break  # The graph is in enough pieces already, and a finer one has only more.
-        if count is None or len(tried) == 1:
-            return max(tried, key=lambda pair: pair[1].gap)
-        # Cuts compare only on one graph, and the widest measures them with the least noise.
-        widest = tried[0][0].graph
-        return min(tried, key=lambda pair: _blur(widest, data, pair[1], run))
+    def _number_clusters(self) -> None:
+        """Number the clusters, on every level, by their first appearance among the rows."""
+        nodes, weights = self._row_nodes, self._training.weights
+        nodes = nodes if weights is None else nodes[weights > 0]
 
-    def _keep(self, chosen: Affinity, found: Partition) -> None:
-        """Join surplus components, and place the strays."""
-        core, count = found.labels >= 0, found.count
-        labels, vectors = found.labels[core], found.vectors
-        if count == 1:
-            labels[:] = 0
-        elif labels.max() >= count:
-            warnings.warn(
-                f"The graph has {labels.max() + 1} connected components, more than n_clusters="
-                f"{count}, so it cannot say which belong together. Each is kept whole, and the "
-                "closest are joined. Raise n_clusters, or widen the kernel.",
-                stacklevel=3,
-            )
-            points = self._graph.points[core] if self._graph.space.is_euclidean else None
-            labels = join_groups(points, labels, self._graph.masses[core], count)
-        if not vectors.size:
-            sizes = np.bincount(
-                labels, chosen.graph.coarse_graph.volumes.mean() * self._graph.masses[core]
-            )
-            vectors = (labels[:, None] == np.arange(count)) / np.sqrt(sizes)
-        sources = np.cumsum(core) - 1
-        if not core.all():
-            sources[~core] = self._hosts(chosen, core, labels)
-        used, self._node_labels = np.unique(labels[sources], return_inverse=True)
-        self._node_vectors, self._spectrum = vectors[sources], found.values
-        self.n_clusters_, self.eigenvalues_ = len(used), found.values[:count]
-        if self.n_clusters_ < count:
-            warnings.warn(
-                f"Only {self.n_clusters_} distinct clusters were found, not n_clusters={count}. "
-                "Lower n_clusters, or try another assign_labels.",
-                stacklevel=3,
-            )
+        def numbered(labels: Array) -> Array:
+            firsts = np.full(labels.max() + 1, len(nodes))
+            np.minimum.at(firsts, labels[nodes], np.arange(len(nodes)))
+            return np.argsort(np.argsort(firsts)).astype(np.int32)[labels]
 
-    def _number_clusters(self) -> Array:
-        """Renumber the nodes' labels by first appearance among the rows, and give the rows'."""
-        labels = self._node_labels[self._row_nodes]
-        if self._training.weights is not None:
-            labels = labels[self._training.weights > 0]
-        firsts = np.full(self.n_clusters_, len(labels))
-        np.minimum.at(firsts, labels, np.arange(len(labels)))
-        self._node_labels = np.argsort(np.argsort(firsts)).astype(np.int32)[self._node_labels]
-        return self._node_labels[self._row_nodes]
+        self._node_labels = numbered(self._node_labels)
+        if self._node_levels is not None:
+            self._node_levels = np.array([numbered(level) for level in self._node_levels])
 
-    def _hosts(self, chosen: Affinity, core: Array, labels: Array) -> Array:
-        """For each stray, the place in the core of the node whose cluster it takes."""
-        if self._graph.points is not None:
-            return self._graph.nearest_among(core, self._n_threads)
-        ties = chosen.graph.coarse_graph.W[~core][:, core]
-        largest = np.flatnonzero(labels == np.bincount(labels).argmax())[0]
-        return np.where(ties.sum(axis=1) > 0, ties.argmax(axis=1), largest)
+    def _vote(self, X: Points) -> Array:
+        """The probabilities of rows that are new. In format 1, one node took the whole vote."""
+        graph, labels = self._graph, self._node_labels
+        if self._votes:
+            return votes.tally(votes.voters(graph, X, self._n_threads), labels, graph.masses)
+        return np.eye(self.n_clusters_)[votes.nearest(graph, X, labels, self._n_threads)]
+
+    def _winners(self, X: Points) -> Array:
+        blocks = slices(X.shape[0], max(1, votes.BLOCK_VOTES // self.n_clusters_))
+        return np.concatenate([self._vote(X[rows]).argmax(axis=1) for rows in blocks])
+
+    def _place(self, X: Points) -> Array:
+        """A node that stands for each new row: its strongest voter for the winning cluster."""
+        graph, labels = self._graph, self._node_labels
+        if self._votes:
+            return votes.strongest(votes.voters(graph, X, self._n_threads), labels, graph.masses)
+        if graph.points is not None:
+            return graph.nearest_node(X, self._n_threads)
+        return np.unique(labels, return_index=True)[1][self._winners(X)]
 
     def _nodes_of(self, X: Any) -> Array:
-        return self._predict_rows(X, lambda rows: self._row_nodes[rows], self._nearest_node)
+        """The node of each row of X, or of each training row if X is None."""
+        if X is None:
+            return self._row_nodes
+        return self._predict_rows(X, lambda rows: self._row_nodes[rows], self._place)
+
+    def _of_training_rows(self, method: str, dtype: Any, *width: int) -> Array:
+        """What a method gives for the training rows: lazily, if they are a Dask array."""
+        check_is_fitted(self)
+        if not hasattr(self, "_lazy_rows"):
+            raise AttributeError(
+                "A fit on a Dask array is saved without its rows, so labels_, outliers_, "
+                "hierarchy_ and embedding_ are gone once it is loaded. Use predict(X)."
+            )
+        if self._lazy_rows is None:
+            return getattr(self, method)(None)
+        return lazily(self, method, self._lazy_rows, dtype, *width)
+
+    def _outliers_of(self, X: Any) -> Array:
+        return self._node_outliers[self._nodes_of(X)]
+
+    def _levels_of(self, X: Any) -> Array:
+        assert self._node_levels is not None
+        return self._node_levels[:, self._nodes_of(X)].T
+
+    def _eigenpairs(self) -> tuple[Array, Array]:
+        check_is_fitted(self)
+        tol = RESIDUAL_PER_EPS * self._eps
+        return self._cache.get("eigenpairs", lambda: self._spectrum.eigenpairs(tol))
 
     def _embed(self, X: Any) -> Array:
-        return self._node_vectors[self._nodes_of(X)]
+        return self._eigenpairs()[1][self._spectrum.rows(self._nodes_of(X))]
 
-    def _nearest_node(self, X: Points) -> Array:
-        if self._graph.points is not None:
-            return self._graph.nearest_node(X, self._n_threads)
-        members = np.eye(self.n_clusters_)[self._node_labels]
-        votes = members / (self._graph.masses @ members)
-        best = self._graph.extend(X, votes, self._n_threads).argmax(axis=1)
-        return members.argmax(axis=0)[best]
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if "_spectrum" in state:
+            state["_spectrum"] = dict(vars(self._spectrum))
+        return state
 
-
-def _blur(graph: Graph, data: GraphInput, found: Partition, run: Run) -> float:
-    """`rounding.blur` of the clusters that a partition would end as."""
-    core, labels = found.labels >= 0, found.labels.copy()
-    space, points = data.space, data.nodes.points
-    if labels.max() >= found.count:
-        vectors = points[core] if space.is_euclidean else None
-        labels[core] = join_groups(vectors, labels[core], graph.masses[core], found.count)
-    if not core.all():
-        labels[~core] = labels[core][space.nearest_among(points, core, run.n_threads)]
-    return rounding.blur(graph, labels) if len(np.unique(labels)) == found.count else np.inf
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_spectrum" in vars(self):
+            self._spectrum = Spectrum(**vars(self)["_spectrum"])

@@ -39,4 +39,4 @@ def embed_rows(model: SparsifiedSpectralClustering, X: object) -> Array:
 
 def spectrum(model: SparsifiedSpectralClustering) -> Array:
     """The smallest eigenvalues, with those beyond `n_clusters_` that the fit computed."""
-    return model._spectrum
+    return model._eigenpairs()[0]

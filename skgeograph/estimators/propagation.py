@@ -167,7 +167,7 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
                 shares, reached, iterations = objective(affinity.graph, known, tol, alpha)
                 shares, free = as_shares(shares), reached & ~known.mask
                 if refining:
-                    linear = affinity.many_dimensions and data.space.is_euclidean
+                    linear = affinity.few_dimensions is False and data.space.is_euclidean
                     points = data.nodes.points if linear else None
                     shares = refine_shares(affinity.graph, shares, known, free, points)
                 else:

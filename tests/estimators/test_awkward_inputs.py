@@ -307,7 +307,7 @@ def test_bad_weights_are_refused_by_name(counts, kind):
 @pytest.mark.parametrize(
     ("work", "cause"),
     [
-        (lambda X: SparsifiedSpectralClustering(20_000).fit(X), "n_clusters=20000"),
+        (lambda X: SparsifiedSpectralClustering(20_000, refine=False).fit(X), "n_clusters=20000"),
         (lambda X: SparsifiedSpectralEmbedding(20_000).fit(X), "n_components=20000"),
         (lambda X: KernelPCAApprox(20_000).fit(X), "n_components=20000"),
         (lambda X: LaplacianLabelPropagation().fit(X, np.arange(len(X))), "classes"),

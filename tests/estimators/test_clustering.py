@@ -82,7 +82,7 @@ def test_very_many_rows_in_many_features_are_clustered_through_cells(monkeypatch
     monkeypatch.setattr(_coarsen, "_MAX_NODES", 1000)
     X, y = blobs(BEYOND_CELLS + 60, 20)
     X[-1] += 1e100
-    model = cluster().fit(X[60:] * 1e-30)
+    model = cluster(refine=False).fit(X[60:] * 1e-30)
     assert 500 < len(model._graph.masses) < 1500
     assert agreement(y[60:], model.labels_) >= 0.995
     assert_array_equal(model.predict(X[:60] * 1e-30), y[:60])

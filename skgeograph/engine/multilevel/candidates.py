@@ -1,0 +1,106 @@
+"""Five unlike ways to cut a graph into a given number of clusters.
+
+Each has a fault that the others lack. Modularity likes clusters of equal size, and the normalised
+cut likes to split off loose groups. Eigenvectors see the whole graph at once, but halve long
+clusters. k-means of the features sees what near neighbours miss, but only round clusters.
+"""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from ...utils.typing import Array
+from ..spectral.assign_labels import Rounding
+from .features import directions, lloyd, smooth, ward_clusters
+from .level import Level, renumber
+from .merging import merge, normalized_cut_linkage
+from .moves import LocalMoves
+
+# The counts, in multiples of the final one, at which merging pauses for local moves.
+_PAUSES = (4.0, 2.0, 1.4, 1.0)
+_ROUNDS = 2
+# This fraction of the mean volume is added to each node's, so that no eigenvector sits on a few
+# loosely attached nodes (Qin and Rohe, 2013).
+_REGULARIZATION = 0.05
+# Steps of subspace iteration that carry eigenvectors from the groups to the nodes.
+_POWER_STEPS = 8
+# Dense eigenvectors take cubic time in the groups, and Ward's method takes quadratic memory.
+MAX_EIGEN_GROUPS, MAX_WARD_GROUPS = 1500, 4000
+# Steps of smoothing before k-means of the features' directions, and before that of the features.
+LIGHT_SMOOTHING, _HEAVY_SMOOTHING = 2, 12
+
+
+def spare_count(count: int) -> int:
+    """The eigenvectors, and the clusters found from them, that are merged down to `count`."""
+    return 2 * count + 4
+
+
+def by_modularity(moves: LocalMoves, groups: Array, count: int) -> Array:
+    """Merge the groups by average linkage, with local moves on the way."""
+    labels = groups
+    for multiple in _PAUSES:
+        target = round(multiple * count)
+        if labels.max() + 1 > target:
+            merged = merge(moves.level.contract(labels), target)[labels]
+            labels = moves.refine(merged, _ROUNDS, groups)
+    return labels
+
+
+def by_eigenvectors(
+    moves: LocalMoves,
+    groups: Array,
+    count: int,
+    rounding: Rounding | None,
+    rng: np.random.Generator,
+) -> list[Array]:
+    """Find too many clusters from regularised eigenvectors, and merge them in two ways."""
+    level = moves.level
+    vectors = _leading_vectors(level, groups, spare_count(count))
+    if rounding is None:
+        points = directions(vectors).astype(np.float32)
+        start = ward_clusters(points, level.masses, groups, points.shape[1])
+        pieces = lloyd(points, level.masses, start)
+    else:
+        pieces = renumber(rounding(vectors, level.masses, rng))
+    refined = moves.refine(pieces, _ROUNDS, groups)
+    merged = [
+        merge(level.contract(pieces), count)[pieces],
+        merge(level.contract(refined), count, normalized_cut_linkage)[refined],
+    ]
+    return [moves.refine(labels, _ROUNDS, groups) for labels in merged]
+
+
+def by_features(level: Level, features: Array, groups: Array, start: Array) -> list[Array]:
+    """k-means of smoothed features, with as many clusters as `start` has."""
+    light = smooth(level, features, LIGHT_SMOOTHING)
+    heavy = smooth(level, light, _HEAVY_SMOOTHING - LIGHT_SMOOTHING)
+    count, found = int(start.max()) + 1, []
+    for values in (directions(light), heavy):
+        if groups.max() < MAX_WARD_GROUPS:
+            start = ward_clusters(values, level.masses, groups, count)
+        found.append(lloyd(values, level.masses, start))
+    return found
+
+
+def _leading_vectors(level: Level, groups: Array, count: int) -> Array:
+    """Approximate leading eigenvectors of the regularised random walk, as (n_nodes, count).
+
+    They are exact among the vectors that are constant on each group, and are then smoothed.
+    """
+    inside = level.volumes - level.degrees
+    volumes = level.volumes + _REGULARIZATION * level.volumes.mean()
+    coarse = level.contract(groups)
+    matrix = coarse.W.toarray() if sp.issparse(coarse.W) else coarse.W.copy()
+    np.fill_diagonal(matrix, coarse.volumes - coarse.degrees)
+    scales, m = np.bincount(groups, volumes)[:, None] ** -0.5, coarse.n_nodes
+    # The divide-and-conquer driver is not troubled by equal eigenvalues, as of components.
+    vectors = scipy.linalg.eigh(matrix * scales * scales.T, driver="evd", check_finite=False)[1]
+    vectors = (vectors[:, ::-1][:, :count] * scales)[groups]
+    if m == level.n_nodes:
+        return vectors
+    staying = (inside / volumes + 0.5)[:, None]
+    for _ in range(_POWER_STEPS):
+        vectors = level.W @ vectors / volumes[:, None] + staying * vectors
+    lengths, axes = np.linalg.eigh(vectors.T @ (vectors * volumes[:, None]))
+    kept = lengths > 1e-14 * lengths[-1]
+    return vectors @ (axes[:, kept] / np.sqrt(lengths[kept]))

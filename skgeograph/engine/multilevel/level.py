@@ -1,0 +1,127 @@
+"""A graph whose nodes are groups of the original nodes, with the true weights between them."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...utils.typing import Array, Sparse, Weights
+from ..solve.base import StoredGraph
+
+# Up to this many nodes, dense arithmetic is cheaper than SciPy's sparse bookkeeping.
+DENSE_NODES = 200
+
+
+class Level(NamedTuple):
+    """One level of a contracted graph.
+
+    Attributes
+    ----------
+    W : ndarray or csr_array of shape (n_nodes, n_nodes)
+        The weights between different nodes.
+    volumes : ndarray of shape (n_nodes,)
+        The weight of each node's edges, those inside it included. All are positive.
+    masses : ndarray of shape (n_nodes,)
+        The weight of each node's rows.
+    """
+
+    W: Weights
+    volumes: Array
+    masses: Array
+
+    @classmethod
+    def of(cls, graph: StoredGraph) -> Self:
+        """The finest level of a graph."""
+        return cls(_compact(graph.W), graph.volumes, graph.masses)
+
+    def to_graph(self) -> StoredGraph:
+        """The same graph, for the solvers."""
+        return StoredGraph(self.W, self.masses, np.maximum(self.volumes - self.degrees, 0))
+
+    @property
+    def n_nodes(self) -> int:
+        """The number of nodes."""
+        return len(self.volumes)
+
+    @property
+    def degrees(self) -> Array:
+        """The weight of each node's edges to other nodes."""
+        return self.W @ np.ones(self.n_nodes)
+
+    @property
+    def cut_fraction(self) -> float:
+        """The weight between nodes, over what it would be if edges ignored the nodes.
+
+        It is 0 for nodes without edges between them, and about 1 for random groups.
+        """
+        total = self.volumes.sum()
+        by_chance = 1 - ((self.volumes / total) ** 2).sum()
+        return float(self.W.sum() / total / by_chance) if by_chance > 0 else 1.0
+
+    def contract(self, labels: Array) -> Self:
+        """The graph with one node for each label. Labels are numbered from zero without gaps."""
+        count = int(labels.max()) + 1
+        if not sp.issparse(self.W):
+            members = indicator(labels, count)
+            members = members.toarray() if self.n_nodes > DENSE_NODES >= count else members
+            W = members.T @ (self.W @ members)
+        elif count <= DENSE_NODES:
+            pairs = np.repeat(labels * count, np.diff(self.W.indptr))
+            pairs += labels.take(self.W.indices)
+            W = np.bincount(pairs, self.W.data, count * count).reshape(count, count)
+        else:
+            members = indicator(labels, count)
+            W = members.T.tocsr() @ self.W @ members
+        if sp.issparse(W):
+            W.data[W.indices == np.repeat(np.arange(count), np.diff(W.indptr))] = 0
+            W.eliminate_zeros()
+        else:
+            np.fill_diagonal(W, 0)
+        return type(self)(W, np.bincount(labels, self.volumes), np.bincount(labels, self.masses))
+
+    def subgraph(self, keep: Array) -> Self:
+        """The nodes of a mask. Their edges to the other nodes stay in their volumes."""
+        if keep.all():
+            return self
+        return type(self)(_compact(self.W[keep][:, keep]), self.volumes[keep], self.masses[keep])
+
+    def edges(self) -> tuple[Array, Array, Array]:
+        """The two ends and the weight of each edge, once."""
+        if not sp.issparse(self.W):
+            tails, heads = np.nonzero(np.triu(self.W))
+            return tails, heads, self.W[tails, heads]
+        tails = np.repeat(np.arange(self.n_nodes), np.diff(self.W.indptr))
+        upper = np.flatnonzero(tails < self.W.indices)
+        return tails[upper], self.W.indices[upper], self.W.data[upper]
+
+
+def indicator(labels: Array, count: int) -> Weights:
+    """The (n, count) matrix with a one at each label. It is dense if it is small."""
+    if max(len(labels), count) <= DENSE_NODES:
+        return np.eye(count).take(labels, axis=0)
+    return sparse_indicator(labels, count)
+
+
+def sparse_indicator(labels: Array, count: int, weights: Array | None = None) -> Sparse:
+    """The sparse (n, count) matrix with a one, or a weight, at each label."""
+    n = len(labels)
+    values = np.ones(n) if weights is None else weights
+    # Wider indices here would make SciPy widen those of every matrix that this one multiplies.
+    index = np.int32 if n < 2**31 - 1 else np.int64
+    return sp.csr_array((values, labels.astype(index), np.arange(n + 1, dtype=index)), (n, count))
+
+
+def renumber(labels: Array) -> Array:
+    """The same groups, numbered from zero without gaps."""
+    return (np.cumsum(np.bincount(labels) > 0) - 1).take(labels)
+
+
+def intersect(first: Array, second: Array) -> tuple[Array, Array]:
+    """The groups of nodes that share both labels, and one node of each group."""
+    pairs = first.astype(np.int64) * (int(second.max()) + 1) + second
+    _, members, groups = np.unique(pairs, return_index=True, return_inverse=True)
+    return groups, members
+
+
+def _compact(W: Weights) -> Weights:
+    return W.toarray() if sp.issparse(W) and W.shape[0] <= DENSE_NODES else W

@@ -1,0 +1,64 @@
+"""Agglomerative clustering of a graph, in rounds that merge all mutually closest pairs.
+
+Average linkage is reducible, so these rounds give the same clusters as merging one pair at a time.
+
+References
+----------
+Bonald, Charpentier, Galland and Hollocou, "Hierarchical graph clustering using node pair
+sampling", 2018.
+Sumengen et al., "Scaling hierarchical agglomerative clustering to billion-sized datasets", 2021.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...utils.typing import Array
+from .level import Level, renumber
+
+# The closeness of the two ends of each edge, from the level and its edges' ends and weights.
+Linkage = Callable[[Level, Array, Array, Array], Array]
+
+
+def average_linkage(level: Level, tails: Array, heads: Array, weights: Array) -> Array:
+    """Weight over that expected by chance: the resolution below which a merge adds modularity."""
+    return weights / level.volumes[tails] * (level.volumes.sum() / level.volumes)[heads]
+
+
+def normalized_cut_linkage(level: Level, tails: Array, heads: Array, weights: Array) -> Array:
+    """The fall in the normalised cut. Unlike modularity, it has no liking for equal sizes."""
+    cuts, volumes = level.degrees, level.volumes
+    apart = cuts / volumes
+    together = (cuts[tails] + cuts[heads] - 2 * weights) / (volumes[tails] + volumes[heads])
+    return apart[tails] + apart[heads] - together
+
+
+def merge(
+    level: Level, count: int, linkage: Linkage = average_linkage, above: float = -np.inf
+) -> Array:
+    """Merge nodes until `count` are left, or until no edge has a linkage above `above`."""
+    labels = np.arange(level.n_nodes)
+    while (surplus := level.n_nodes - count) > 0:
+        tails, heads, weights = level.edges()
+        closeness = linkage(level, tails, heads, weights)
+        edges = np.flatnonzero(closeness > above)
+        if not len(edges):
+            break
+        # Only this many merges are left, so one at a time could not come to any later edge first.
+        if len(edges) > surplus:
+            edges = edges[np.argpartition(-closeness[edges], surplus - 1)[:surplus]]
+        edges = edges[np.argsort(-closeness[edges], kind="stable")]
+        pairs = _first_at_both_ends(tails[edges], heads[edges], level.n_nodes)
+        labels, level = pairs[labels], level.contract(pairs)
+    return labels
+
+
+def _first_at_both_ends(tails: Array, heads: Array, n_nodes: int) -> Array:
+    """Labels that join the ends of every edge that is the first listed at both of them."""
+    ranks, first = np.arange(len(tails)), np.full(n_nodes, len(tails))
+    np.minimum.at(first, tails, ranks)
+    np.minimum.at(first, heads, ranks)
+    mutual = (first[tails] == ranks) & (first[heads] == ranks)
+    labels = np.arange(n_nodes)
+    labels[heads[mutual]] = tails[mutual]
+    return renumber(labels)

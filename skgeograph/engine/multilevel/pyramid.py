@@ -1,0 +1,147 @@
+"""Clustering a large graph through its contraction."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ...utils.typing import Array, Points
+from ..solve.base import StoredGraph
+from ..spectral.assign_labels import Rounding
+from . import candidates
+from .consensus import consensus
+from .contraction import contract_to, contractions
+from .features import group_means, principal_components
+from .level import Level
+from .moves import LocalMoves
+from .outliers import detached_nodes
+
+# Candidates are found on at most this many nodes, or this many for each cluster.
+_TOP_NODES, _TOP_NODES_PER_CLUSTER = 12_000, 8
+# Their first steps see groups of these nodes: this many, or this many for each cluster.
+_GROUPS, _GROUPS_PER_CLUSTER, _MIN_NODES_PER_GROUP = 400, 6, 3
+# Rounds of local moves on each level on the way back.
+_ROUNDS = 8
+
+
+@dataclass(frozen=True)
+class Pyramid:
+    """A graph, contracted until any method can afford it.
+
+    Attributes
+    ----------
+    steps : list of tuple
+        For each contraction from the finest, the level, its moves, and its nodes' groups.
+    top : Level
+        The coarsest level. It is the graph itself if that is small.
+    index : ndarray of shape (n_nodes,)
+        The node of `top` that holds each node of the graph.
+    """
+
+    steps: list[tuple[Level, LocalMoves | None, Array]]
+    top: Level
+    index: Array
+
+    @classmethod
+    def build(cls, level: Level, count: int, rng: np.random.Generator, n_threads: int) -> Self:
+        """Contract a graph that is to be cut into about `count` clusters."""
+        steps, index = [], np.arange(level.n_nodes)
+        size = max(_TOP_NODES, _TOP_NODES_PER_CLUSTER * count)
+        fewest = candidates.spare_count(count)
+        for moves, groups, coarse in contractions(level, size, fewest, rng, n_threads):
+            steps.append((level, moves, groups))
+            level, index = coarse, groups[index]
+        return cls(steps, level, index)
+
+    @property
+    def finest(self) -> Level:
+        """The graph itself."""
+        return self.steps[0][0] if self.steps else self.top
+
+    def resolves(self, count: int) -> bool:
+        """Whether the top has enough nodes for `count` clusters."""
+        return not self.steps or self.top.n_nodes >= _MIN_NODES_PER_GROUP * count
+
+    def features(self, points: Points, keep: Array, rng: np.random.Generator) -> Array:
+        """The principal components of the mean points of the top's nodes in the mask `keep`."""
+        owners = np.where(keep, np.cumsum(keep) - 1, -1)[self.index]
+        means = group_means(points, owners, self.finest.masses)
+        return principal_components(means, self.top.masses[keep], rng)
+
+    def carry_down(self, labels: Array, rng: np.random.Generator, n_threads: int) -> Array:
+        """The clusters of the graph from those of `top`, with local moves on each level.
+
+        Nodes with the label -1 keep it.
+        """
+        for level, moves, groups in reversed(self.steps):
+            labels = labels[groups]
+            outliers = labels < 0
+            # While nodes move, the outliers form one more cluster, which nobody joins or leaves.
+            spare = int(labels.max()) + 1
+            moves = moves or LocalMoves(level, rng, n_threads)
+            moved = moves.refine(np.where(outliers, spare, labels), _ROUNDS)
+            moved = np.where(outliers | (moved == spare), labels, moved)
+            if len(np.unique(moved)) == spare + outliers.any():
+                labels = moved
+        return labels
+
+
+def consensus_clusters(
+    pyramid: Pyramid,
+    count: int,
+    min_mass: float,
+    points: Points | None,
+    rounding: Rounding | None,
+    rng: np.random.Generator,
+    n_threads: int,
+) -> tuple[Array, list[str]]:
+    """Cut the top of a pyramid into `count` clusters, by the consensus of several candidates.
+
+    Parameters
+    ----------
+    pyramid : Pyramid
+        The contracted graph.
+    count : int
+        The number of clusters. A graph with more components gets one label for each.
+    min_mass : float
+        Detached groups that are lighter than this are outliers, and get the label -1.
+    points : ndarray or csr_array of shape (n_nodes, n_features), or None
+        The Euclidean points of the finest nodes, if they have any.
+    rounding : callable or None
+        Turns eigenvectors into clusters. None is k-means of their directions.
+    rng : Generator
+        The randomness.
+    n_threads : int
+        The threads.
+
+    Returns
+    -------
+    labels : ndarray of shape (n_top_nodes,)
+        The clusters.
+    methods : list of str
+        The kinds of candidates that voted.
+    """
+    top, fewest = pyramid.top, candidates.spare_count(count)
+    size = max(min(_GROUPS, top.n_nodes // _MIN_NODES_PER_GROUP), _GROUPS_PER_CLUSTER * count)
+    groups, coarse = contract_to(top, size, fewest, rng, n_threads)
+    kept = ~detached_nodes(coarse, min_mass)
+    if kept.sum() < count or coarse.masses[kept].sum() < coarse.masses.sum() / 2:
+        kept[:] = True
+    core, labels = kept[groups], np.full(top.n_nodes, -1)
+    level, groups = top.subgraph(core), (np.cumsum(kept) - 1)[groups[core]]
+    coarse = coarse.subgraph(kept)
+    components = StoredGraph(coarse.W).components
+    if components.max() + 1 >= count:
+        labels[core] = components[groups]
+        return labels, []
+    moves = LocalMoves(level, rng, n_threads)
+    found, methods = [candidates.by_modularity(moves, groups, count)], ["modularity"]
+    if rounding is not None or coarse.n_nodes <= candidates.MAX_EIGEN_GROUPS:
+        found += candidates.by_eigenvectors(moves, groups, count, rounding, rng)
+        methods.append("eigenvectors")
+    if points is not None:
+        features = pyramid.features(points, core, rng)
+        found += candidates.by_features(level, features, groups, found[0])
+        methods.append("features")
+    labels[core] = consensus(level, [each for each in found if each.max() + 1 == count], count)
+    return labels, methods

@@ -1,0 +1,273 @@
+"""The two ways from a graph to a given number of clusters: eigenvectors, and the consensus."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...engine.multilevel.features import group_means, principal_components, ward_clusters
+from ...engine.multilevel.level import Level, renumber
+from ...engine.multilevel.outliers import promote_outliers
+from ...engine.multilevel.pyramid import Pyramid, consensus_clusters
+from ...engine.plan import Step
+from ...engine.spectral import assign_labels
+from ...engine.spectral.cuts import cut_cost
+from ...engine.spectral.merge import join_groups
+from ...engine.spectral.partition import outlier_mass, partition
+from ...utils.typing import Array, Points
+from .._affinity import Affinity
+from .._base import Run
+from .._graph_base import require_eigenvector_memory
+from .._input import GraphInput
+
+ROUNDINGS = {
+    "kmeans": assign_labels.kmeans,
+    "cluster_qr": assign_labels.cluster_qr,
+    "discretize": assign_labels.discretize,
+}
+
+# In few dimensions, eigenvectors serve up to this many clusters and nodes, and then cost too much.
+_MAX_EIGENVECTORS, _MAX_EIGEN_NODES = 50, 150_000
+# Outliers find their nearest cluster among at most about this many of its nodes' points.
+_MAX_HOSTS = 50_000
+# Ward's method, which takes quadratic memory, joins at most this many components.
+_MAX_WARD_COMPONENTS = 4000
+
+
+@dataclass(frozen=True)
+class Request:
+    """The checked parameters of a clustering.
+
+    Attributes
+    ----------
+    count : int or None
+        The number of clusters, or None if it is to be found.
+    refine : bool
+        Whether the labels may differ from the textbook's.
+    assign_labels : str
+        A key of `ROUNDINGS`.
+    min_mass : float or None
+        `min_cluster_size`, in the unit of the nodes' masses.
+    tol : float
+        The residual allowed in eigenvectors.
+    """
+
+    count: int | None
+    refine: bool
+    assign_labels: str
+    min_mass: float | None
+    tol: float
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """The clusters of a graph's nodes.
+
+    Attributes
+    ----------
+    affinity : Affinity
+        The graph that was cut.
+    labels : ndarray of shape (n_nodes,)
+        The cluster of each node, or -1 for an outlier.
+    values, vectors : ndarray or None
+        The eigenpairs of the nodes that are no outliers, if the labels were read from them.
+    pyramid : Pyramid or None
+        The contraction of the stored graph, if there was one.
+    n_components : int
+        The connected components, if there were more than clusters, and otherwise 0.
+    steps : dict of str to Step
+        The entries for the plan.
+    """
+
+    affinity: Affinity
+    labels: Array
+    values: Array | None = None
+    vectors: Array | None = None
+    pyramid: Pyramid | None = None
+    n_components: int = 0
+    steps: dict[str, Step] = field(default_factory=dict)
+
+    def relabelled(self, labels: Array) -> "Clusters":
+        """Other clusters of the same graph, to which the eigenpairs no longer belong."""
+        return replace(self, labels=labels, values=None, vectors=None)
+
+
+def cut(
+    data: GraphInput,
+    affinities: list[Affinity],
+    count: int,
+    request: Request,
+    run: Run,
+    pyramid: Pyramid | None = None,
+) -> Clusters:
+    """`count` clusters of the best of these graphs. `pyramid` may hold the first, contracted."""
+    if not by_eigenvectors(data, affinities[0], count, request):
+        with run.stage("comparing clusterings"):
+            return _from_consensus(data, affinities[0], count, request, run, pyramid)
+    require_eigenvector_memory("n_clusters", count, data.n_nodes)
+    with run.stage("finding eigenvectors"):
+        return _best_from_eigenvectors(data, affinities, count, request, run)
+
+
+def by_eigenvectors(data: GraphInput, affinity: Affinity, count: int, request: Request) -> bool:
+    """Whether the labels come from the eigenvectors of the whole graph.
+
+    Under `refine` they do in few dimensions, where clusters can be long and thin, and only a cut
+    follows them. Modularity and k-means would vote for round pieces.
+    """
+    affordable = count <= _MAX_EIGENVECTORS and data.n_nodes <= _MAX_EIGEN_NODES
+    return not request.refine or bool(affinity.few_dimensions and affordable)
+
+
+def nearest_clustered(data: GraphInput, clusters: Clusters, run: Run) -> Array:
+    """For each node, itself, or for an outlier the nearest node that is in a cluster."""
+    labels, fitted = clusters.labels, clusters.affinity.fitted
+    hosts, core = np.arange(len(labels)), labels >= 0
+    if core.all():
+        return hosts
+    members = np.flatnonzero(core)
+    if fitted.points is None:
+        ties = sp.csr_array(clusters.affinity.graph.coarse_graph.W[~core])
+        ties.data *= core[ties.indices]
+        in_largest = members[(labels[core] == np.bincount(labels[core]).argmax()).argmax()]
+        hosts[~core] = np.where(ties.sum(axis=1) > 0, ties.argmax(axis=1).ravel(), in_largest)
+    elif len(members) > _MAX_HOSTS and data.space.is_euclidean:
+        members = members[:: len(members) // _MAX_HOSTS + 1]
+        both = np.append(members, np.flatnonzero(~core))
+        found = data.space.nearest_among(fitted.points[both], core[both], run.n_threads)
+        hosts[~core] = members[found]
+    else:
+        hosts[~core] = members[fitted.nearest_among(core, run.n_threads)]
+    return hosts
+
+
+def euclidean_points(data: GraphInput) -> Points | None:
+    """The nodes' points, if they may be averaged."""
+    return data.nodes.points if data.space.is_euclidean else None
+
+
+def row_mass(data: GraphInput) -> float:
+    """The mass of one row that was seen. A row of a sample stands for many."""
+    masses = data.nodes.masses
+    return float(masses.sum() / len(data.rows)) if data.sampled and masses is not None else 1.0
+
+
+def coarse_labels(affinity: Affinity, labels: Array) -> Array:
+    """For each node of the stored coarse graph, the label of one of the nodes in it."""
+    graph = affinity.graph
+    if graph.coarse_index is None:
+        return labels
+    result = np.empty(len(graph.coarse_graph.masses), labels.dtype)
+    result[graph.coarse_index] = labels
+    return result
+
+
+def _from_consensus(
+    data: GraphInput,
+    affinity: Affinity,
+    count: int,
+    request: Request,
+    run: Run,
+    pyramid: Pyramid | None,
+) -> Clusters:
+    graph, rng, n_threads = affinity.graph, run.rng, run.n_threads
+    stored = graph.coarse_graph
+    if pyramid is None or not pyramid.resolves(count):
+        pyramid = Pyramid.build(Level.of(stored), count, rng, n_threads)
+    points = euclidean_points(data) if graph.coarse_index is None else None
+    rounding = None if request.assign_labels == "kmeans" else ROUNDINGS[request.assign_labels]
+    min_mass = request.min_mass or outlier_mass(stored.masses, count)
+    labels, methods = consensus_clusters(pyramid, count, min_mass, points, rounding, rng, n_threads)
+    if request.min_mass is None and labels.max() < count:
+        labels = promote_outliers(pyramid.top, labels, row_mass(data))
+    labels = graph.prolong(pyramid.carry_down(labels, rng, n_threads))
+    steps = _consensus_steps(data, pyramid, methods)
+    clusters = Clusters(affinity, labels, pyramid=pyramid, steps=steps)
+    return _without_surplus(data, clusters, count, run, by_means=not affinity.few_dimensions)
+
+
+def _consensus_steps(data: GraphInput, pyramid: Pyramid, methods: list[str]) -> dict[str, Step]:
+    if not methods:
+        steps = {"refine": Step("components", True, "The connected components leave no choice.")}
+    else:
+        reason = (
+            f"No single method suits all data, so the clusterings by {', '.join(methods)} vote, "
+            "each the more the less it cuts."
+        )
+        steps = {"refine": Step("consensus", True, reason)}
+    if "eigenvectors" in methods:
+        reason = "The eigenvectors only start a candidate, so those of a small contraction serve."
+        steps["eigensolver"] = Step("lapack", True, reason)
+    if pyramid.steps:
+        reason = (
+            f"{data.n_nodes:,} nodes were contracted to {pyramid.top.n_nodes:,}, with the true "
+            "weights between them, where any number of clusters is cheap to find."
+        )
+        earlier = data.coarsening
+        method = f"{earlier.method}, then contraction" if earlier else "contraction"
+        steps["coarsen"] = Step(method, True, f"{earlier.reason} {reason}" if earlier else reason)
+    return steps
+
+
+def _best_from_eigenvectors(
+    data: GraphInput, affinities: Iterable[Affinity], count: int, request: Request, run: Run
+) -> Clusters:
+    tried = []
+    for affinity in affinities:
+        tried.append(_from_eigenvectors(data, affinity, count, request, run))
+        values = tried[-1].values
+        if tried[-1].n_components or (values is not None and values[count - 1] == 0):
+            break  # The graph is in enough pieces already, and a narrower one has only more.
+    if len(tried) == 1:
+        return tried[0]
+
+    def cost(clusters: Clusters) -> float:
+        labels = clusters.labels[nearest_clustered(data, clusters, run)]
+        # Cuts compare only on one graph, and the widest measures them with the least noise.
+        widest = tried[0].affinity.graph
+        return cut_cost(widest, labels) if len(np.unique(labels)) == count else np.inf
+
+    return min(tried, key=cost)
+
+
+def _from_eigenvectors(
+    data: GraphInput, affinity: Affinity, count: int, request: Request, run: Run
+) -> Clusters:
+    graph, rounding = affinity.graph, ROUNDINGS[request.assign_labels]
+    if request.refine and request.assign_labels == "kmeans":
+        rounding = assign_labels.spherical_kmeans
+    min_mass = request.min_mass or outlier_mass(graph.masses, count)
+    found = partition(graph, count, min_mass, rounding, request.tol, run.rng)
+    clusters = Clusters(affinity, found.labels, found.values, found.vectors)
+    if request.min_mass is None and found.labels.min() < 0 and found.labels.max() < count:
+        before = coarse_labels(affinity, found.labels)
+        if len(np.unique(before)) == count + 1:
+            after = promote_outliers(Level.of(graph.coarse_graph), before, row_mass(data))
+            if after is not before:
+                promoted = graph.prolong(after)[found.labels < 0]
+                smallest = np.bincount(promoted + 1, graph.masses[found.labels < 0])[1:]
+                exempt = replace(request, min_mass=0.999 * smallest[smallest > 0].min())
+                return _from_eigenvectors(data, affinity, count, exempt, run)
+    return _without_surplus(data, clusters, count, run, by_means=False)
+
+
+def _without_surplus(
+    data: GraphInput, clusters: Clusters, count: int, run: Run, *, by_means: bool
+) -> Clusters:
+    """Join whole components, if there are more of them than clusters.
+
+    In many dimensions the gaps between components are all alike, so their means decide.
+    """
+    labels, masses = clusters.labels.copy(), clusters.affinity.graph.masses
+    n_components, core, points = int(labels.max()) + 1, labels >= 0, euclidean_points(data)
+    if n_components <= count:
+        return clusters
+    if by_means and points is not None and n_components <= _MAX_WARD_COMPONENTS:
+        sizes = np.bincount(labels[core], masses[core])
+        means = principal_components(group_means(points, labels, masses), sizes, run.rng)
+        labels[core] = ward_clusters(means, sizes, np.arange(n_components), count)[labels[core]]
+    else:
+        points = None if points is None else points[core]
+        labels[core] = renumber(join_groups(points, labels[core], masses[core], count))
+    return replace(clusters.relabelled(labels), n_components=n_components)
