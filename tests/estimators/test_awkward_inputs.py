@@ -236,9 +236,11 @@ def with_wide_indices(W):
     [np.array, sp.csc_matrix, sp.coo_array, sp.lil_array, sp.bsr_array, with_wide_indices],
 )
 def test_a_precomputed_graph_in_any_format_is_the_kernels_own(container, kind):
+    # By default, only the precomputed graph would be refined.
+    plain = {"refine": False} if "refine" in kind().get_params() else {}
     (X, y), kernel = blobs(120, radius=3.0), kernels.Gaussian(0.3)
-    model = fit(kind, container(kernel(X[:100])), y[:100], kernel="precomputed")
-    expected = summary(fit(kind, X[:100], y[:100], kernel=kernel), X[100:])
+    model = fit(kind, container(kernel(X[:100])), y[:100], kernel="precomputed", **plain)
+    expected = summary(fit(kind, X[:100], y[:100], kernel=kernel, **plain), X[100:])
     assert model.kernel_ == "precomputed"
     # Only a kernel can tell the embedding how strongly a new row would be tied to itself.
     share = 0.03 if kind is SparsifiedSpectralEmbedding else 1e-3
