@@ -4,7 +4,6 @@ import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 from sklearn import decomposition
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
@@ -16,7 +15,7 @@ from ..engine.kernel_pca import precomputed_components, principal_components
 from ..engine.kernel_pca.base import Components
 from ..engine.kernel_pca.expansion import Expansion, Products
 from ..engine.kernel_pca.ridge import solve_ridge, solve_stored
-from ..engine.linalg.eigh import ROWS_PER_VECTOR
+from ..engine.linalg.eigh import ROWS_PER_VECTOR, lapack_eigenpairs
 from ..engine.linalg.lanczos import block_width
 from ..engine.plan import Workload
 from ..kernels import Cosine, Kernel, Linear
@@ -275,10 +274,7 @@ def _by_lapack(
     means = K.mean(axis=0)
     centred = K - means
     centred -= centred.mean(axis=1, keepdims=True)
-    # Divide and conquer finds all eigenvectors sooner than the other drivers find many.
-    values, vectors = scipy.linalg.eigh(centred, driver="evd", overwrite_a=True)
-    values = values[::-1][:count]
-    vectors = vectors[:, ::-1][:, :count]
+    values, vectors = lapack_eigenpairs(centred, count)
     _, relative_limit, absolute_limit = _EIGENVALUE_LIMITS[dtype.name]
     if -values[-1] > max(relative_limit * values[0], absolute_limit):
         raise ValueError(

@@ -26,6 +26,7 @@ from .thread_limits import (
 from .typing import Array
 
 __all__ = [
+    "interruptible",
     "matmul",
     "ordered_map",
     "resolve_threads",
@@ -43,6 +44,7 @@ Result = TypeVar("Result")
 _QUEUED = 4
 # Multiply-adds in one task of `matmul`: about two milliseconds.
 _MATMUL_TASK = 50_000_000
+_POLL_SECONDS = 0.1
 
 
 @cache
@@ -109,6 +111,31 @@ def run_all(
 ) -> list[Result]:
     """`ordered_map`, run to its end."""
     return list(ordered_map(function, tasks, n_threads))
+
+
+def interruptible(function: Callable[[], Result], *, slow: bool) -> Result:
+    """Call a library routine that releases the GIL but never looks for an interrupt.
+
+    If it may be `slow`, it runs in a thread of its own. An interrupt then ends the wait at once,
+    and the routine finishes unseen, so it must write only to arrays of its own.
+    """
+    if not slow:
+        return function()
+    outcome: Future[Result] = Future()
+
+    def work() -> None:
+        try:
+            with single_threaded_blas():
+                result = function()
+            outcome.set_result(result)
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=work, name="skgeograph", daemon=True).start()
+    # Short waits, since on some systems a signal does not end a wait for a lock.
+    while not outcome.done():
+        wait([outcome], _POLL_SECONDS)
+    return outcome.result()
 
 
 def matmul(A: Array, B: Array, n_threads: int) -> Array:

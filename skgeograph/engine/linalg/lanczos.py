@@ -41,7 +41,7 @@ _NEGLIGIBLE_FRACTION = 3e-5
 _SLOWEST_RATE = 0.9
 _RISE_MARGIN = 4
 # The relative distances above a Ritz value at which a hidden eigenvalue is ruled out.
-_HIDING_PLACES = np.geomspace(1e-15, 1, 250)
+_HIDING_PLACES = np.geomspace(1e-15, 1, 151)
 
 
 class Eigenpairs(NamedTuple):

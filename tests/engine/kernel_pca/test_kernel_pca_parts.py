@@ -15,7 +15,7 @@ from skgeograph.engine.kernel_pca.nystroem import (
     span_components,
 )
 from skgeograph.engine.kernel_pca.signs import _sign, sign_candidates
-from skgeograph.engine.linalg.eigh import matrix_eigenpairs, thin_product
+from skgeograph.engine.linalg.eigh import lapack_eigenpairs, matrix_eigenpairs, thin_product
 from skgeograph.engine.linalg.lanczos import largest_eigenpairs
 from skgeograph.kernels import Gaussian
 from skgeograph.utils.parallel import single_threaded_blas
@@ -97,6 +97,17 @@ def test_a_stored_matrix_loses_no_repeated_eigenvalue(name, n):
     spectrum, rng = SPECTRA[name](n), np.random.default_rng(0)
     pairs = matrix_eigenpairs(np.diag(spectrum), 4, 1e-7, 1e-14, 1, rng, spare=False)
     np.testing.assert_allclose(pairs.values[:4], spectrum[:4], rtol=1e-7)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("count", [1, 7, 60])
+def test_lapack_reads_the_lower_triangle_and_leaves_the_matrix_alone(count, order):
+    A = np.asarray(np.random.default_rng(0).normal(size=(60, 60)), order=order)
+    A.flags.writeable = False
+    symmetric = np.tril(A) + np.tril(A, -1).T
+    values, vectors = lapack_eigenpairs(A, count)
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(symmetric)[::-1][:count])
+    np.testing.assert_allclose(symmetric @ vectors, vectors * values, atol=1e-12)
 
 
 def test_a_thin_product_covers_rows_left_over():

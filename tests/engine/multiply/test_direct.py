@@ -140,6 +140,11 @@ def test_near_copies_anywhere_among_distant_points_keep_tol(kernel, d):
     assert error_on_columns(X, kernel, np.arange(4000, 4010), 1e-5) <= 1e-5
 
 
+def test_many_columns_are_taken_in_several_passes():
+    X, V, kernel = points(300, 3), points(300, 260), kernels.Gaussian(0.3)
+    assert product_error(kernel_operator(X, kernel, method="direct") @ V, kernel(X), V) <= 1e-12
+
+
 def test_the_precision_depends_on_the_vector():
     X, V = points(TUNED, 30), vectors(TUNED)
     product = DirectProduct(Problem(kernels.Gaussian(0.1), X, X, 2e-6, 1, True))

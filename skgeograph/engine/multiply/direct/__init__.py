@@ -8,11 +8,11 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ....utils.pairwise import unit_rows
 from ....utils.parallel import ordered_map, slices
 from ....utils.typing import Array, Points
+from ...geometry.kdtree import build_kdtree
 from ..base import Cost, Problem, Product
 from . import _loops as loops
 from ._float32 import Float32Bound, may_use_float32
@@ -22,6 +22,8 @@ from ._tiles import DifferenceTiles, ProductTiles, SparseTiles, Tiles, by_differ
 _LARGEST_BLOCK = 2048
 # Below this many pairs, sorting points and bounding float32 cost more than they save.
 _PAIRS_WORTH_TUNING = 5e7
+# Columns in one pass, so that a block ends soon after an interrupt.
+_MOST_COLUMNS = 128
 # The fraction of tol that skipped blocks may use up.
 _SKIPPED_FRACTION = 0.1
 
@@ -77,6 +79,11 @@ class DirectProduct(Product):
         )
 
     def apply(self, V: Array) -> Array:
+        if V.shape[1] <= _MOST_COLUMNS:
+            return self._apply(V)
+        return np.hstack([self._apply(V[:, some]) for some in slices(V.shape[1], _MOST_COLUMNS)])
+
+    def _apply(self, V: Array) -> Array:
         (m, n), n_columns = self.problem.shape, V.shape[1]
         charges = self._sources.gather(V)
         # Scaling keeps any float64 vector within the range of float32.
@@ -116,7 +123,7 @@ class _Side:
 
     def __init__(self, X: Points, problem: Problem, sort: bool) -> None:
         facts = problem.kernel.facts
-        self.order = KDTree(X, leafsize=loops.WIDTH).indices if sort else slice(None)
+        self.order = build_kdtree(X, leafsize=loops.WIDTH).indices if sort else slice(None)
         self.points = X[self.order] if sort else X
         self.scale: Array | float = 1.0
         if facts.argument == "angle":

@@ -16,9 +16,9 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ....utils.typing import Array, Points
+from ...geometry.kdtree import build_kdtree
 from .._simd import UNDERFLOW
 from ..base import Cost, Problem, Product
 from ..direct import DirectProduct
@@ -135,7 +135,7 @@ class _Checker:
     def _log_largest_entries(self) -> Array:
         """The logarithm of the largest entry in each column of A."""
         problem, rate = self.problem, self._finest.sources.accuracy.rate
-        distances = KDTree(problem.targets).query(
+        distances = build_kdtree(problem.targets).query(
             problem.sources,
             distance_upper_bound=math.sqrt(UNDERFLOW / rate),
             workers=problem.n_threads,

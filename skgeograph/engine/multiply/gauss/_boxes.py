@@ -7,9 +7,9 @@ summed exactly. Only occupied boxes exist, so empty space and far outliers cost 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ....utils.typing import Array
+from ...geometry.kdtree import build_kdtree
 from .._simd import LANES
 from ._far_loops import OVERRUN
 
@@ -85,7 +85,7 @@ def lay_out(points: Array, boxes: Boxes, boxed: Array) -> Layout:
     """Store the points, of which those in `boxes.rows[boxed]` are boxed."""
     inside, loose = boxes.rows[boxed], boxes.rows[~boxed]
     if len(loose) > LANES:
-        loose = loose[KDTree(points[loose], leafsize=LANES, compact_nodes=False).indices]
+        loose = loose[build_kdtree(points[loose], leafsize=LANES, compact_nodes=False).indices]
     counts = np.add.reduceat(boxed, boxes.bounds[:-1], dtype=np.intp)
     bounds = np.concatenate([[0], np.cumsum(counts[counts > 0])])
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ....utils.parallel import single_threaded_blas
 from ....utils.typing import Array, Sparse
 from ...geometry.coarsen import grid_cells
+from ...geometry.kdtree import build_kdtree
 from ..base import Problem
 from ._boxes import Layout, lay_out, no_boxes
 from ._chebyshev import SMALLEST_ERROR, Shape
@@ -85,7 +85,7 @@ def _isolated(points: Array, radius: float) -> Array:
     alone = members[sizes == 1]
     if not len(alone):
         return alone
-    tree = KDTree(points[members], balanced_tree=False)
+    tree = build_kdtree(points[members], balanced_tree=False)
     distances = tree.query(points[alone], k=2, distance_upper_bound=radius)[0]
     return alone[np.isinf(distances[:, 1])]
 
