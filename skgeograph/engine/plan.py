@@ -281,8 +281,7 @@ def multiply_step(problem: Problem, product: str, named: str = "auto") -> tuple[
     fast, why = _multiply_verdict(problem, product == "polynomial")
     low_rank = product == "polynomial" or problem.kernel.facts.coefficients is not None
     if not fast:
-        rank = PolynomialProduct.rank(problem)
-        low_rank = rank is not None and rank < problem.shape[0]
+        low_rank = PolynomialProduct.has_low_rank(problem)
         fast, why = _multiply_verdict(problem, low_rank)
     choice = _NAMED if product == named else _PRODUCT_REASONS.get(product, _FASTEST)
     return Step(product, fast, f"{choice} {why}"), low_rank

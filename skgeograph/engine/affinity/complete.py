@@ -41,6 +41,9 @@ FINEST_TOL = 1e-13
 # Side of the coarse graph's cells, in bandwidths, and the share of the points that they must save.
 _COARSE_SIDE = 0.5
 _LEAST_SAVING = 0.5
+# Wider cells precondition as well if they make the graph small enough to store densely, and then
+# no sparsifier is compiled or run.
+_WIDER_SIDES = (0.625, 0.75)
 # Beyond this many dimensions, cells smaller than a bandwidth hold single points.
 _CELL_DIMENSIONS = 6
 # A coarse graph of up to this many nodes is a dense matrix.
@@ -66,6 +69,19 @@ def kernel_cells(X: Points, kernel: Kernel, side: float) -> Array | None:
         return None
     cells = grid_cells(X, side * width)
     return cells if cells.max() < (1 - _LEAST_SAVING) * len(X) else None
+
+
+def _coarse_cells(X: Points, kernel: Kernel) -> Array | None:
+    """The cells of the preconditioner, or None if it keeps every point."""
+    cells = kernel_cells(X, kernel, _COARSE_SIDE)
+    if cells is None or cells.max() < _DENSE_NODES:
+        return cells
+    for side in _WIDER_SIDES:
+        if cells.max() * (_COARSE_SIDE / side) ** X.shape[1] < _DENSE_NODES:
+            wider = kernel_cells(X, kernel, side)
+            if wider is not None and wider.max() < _DENSE_NODES:
+                return wider
+    return cells
 
 
 def require_nonnegative(problem: Problem, weights: Array | None = None) -> None:
@@ -207,7 +223,7 @@ class ImplicitGraph(Graph):
         X, kernel = self.problem.sources, self.problem.kernel
         masses, loops = self._weights, self.loops
         automatic = self._sparsifier == "auto"
-        cells = kernel_cells(X, kernel, _COARSE_SIDE) if automatic else None
+        cells = _coarse_cells(X, kernel) if automatic else None
         if cells is not None:
             X, masses = centroids(X, cells, self._weights)
             inside = masses**2 - np.bincount(cells, self.masses**2)

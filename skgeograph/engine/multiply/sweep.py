@@ -49,9 +49,7 @@ class SweepProduct(Product):
     def unsupported_reason(problem: Problem) -> str | None:
         facts = problem.kernel.facts
         if not (facts.absolute and facts.argument == "inner"):
-            return (
-                f"the sweep serves only AbsInnerProduct, not {problem.kernel!r}. Use method='auto'."
-            )
+            return "the sweep serves only AbsInnerProduct. Use method='auto'."
         if problem.n_features > 2:
             return (
                 f"the sweep serves at most 2 dimensions, and the points have {problem.n_features} "

@@ -146,3 +146,14 @@ def test_results_do_not_depend_on_threads():
     X.flags.writeable = V.flags.writeable = False
     problems = [Problem(kernels.Polynomial(3), X, X, 1e-6, k, True) for k in (1, 3)]
     np.testing.assert_array_equal(*(PolynomialProduct(problem).apply(V) for problem in problems))
+
+
+@pytest.mark.parametrize("d", [5, 60])
+def test_the_quick_verdict_on_the_rank_agrees_with_the_full_one(d):
+    X, verdicts = np.random.default_rng(0).normal(size=(300, d)), set()
+    for gamma in np.geomspace(1e-9, 1, 19):
+        problem = Problem(kernels.Gaussian(gamma), X, X, 1e-6, 1)
+        rank = PolynomialProduct.rank(problem)
+        verdicts.add(PolynomialProduct.has_low_rank(problem))
+        assert PolynomialProduct.has_low_rank(problem) == (rank is not None and rank < 300)
+    assert verdicts == {False, True}

@@ -14,7 +14,7 @@ from ....utils.limits import require_memory
 from ....utils.typing import Array
 from .._heavy_rows import HeavyRows
 from ..base import Cost, Problem, Product
-from ._approximation import polynomial_form
+from ._approximation import may_have_low_rank, polynomial_form
 from ._features import Features, LinearFeatures, recipe_of
 
 # Seconds for each entry of U or V: to make or read it, and for each column.
@@ -62,6 +62,12 @@ class PolynomialProduct(Product):
     def unsupported_reason(problem: Problem) -> str | None:
         form = polynomial_form(problem)
         return form if isinstance(form, str) else None
+
+    @staticmethod
+    def has_low_rank(problem: Problem) -> bool:
+        """Whether a polynomial with fewer terms than there are targets keeps the tolerance."""
+        rank = PolynomialProduct.rank(problem) if may_have_low_rank(problem) else None
+        return rank is not None and rank < problem.shape[0]
 
     @staticmethod
     def rank(problem: Problem) -> int | None:

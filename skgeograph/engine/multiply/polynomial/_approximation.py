@@ -89,6 +89,25 @@ def polynomial_form(problem: Problem) -> Form | str:
     return _known[problem]
 
 
+def may_have_low_rank(problem: Problem) -> bool:
+    """False if a Gaussian surely needs more terms than it has points. This is quick to tell."""
+    rate = problem.kernel.facts.gaussian_rate
+    if rate is None or problem.sparse or not problem.symmetric:
+        return True
+    X = problem.sources
+    n, d = X.shape
+    # The Chebyshev coefficient of degree q of exp(x t) is at least 2 (x / 2)^q / q!.
+    half_x = rate * float(squared_norms(X[:_REGULAR] - X.mean(axis=0)).max())
+    coefficient = 2.0
+    for degree in range(_HIGHEST_DEGREE + 1):
+        if math.comb(d + degree, degree) >= n:
+            break
+        coefficient *= half_x / (degree + 1)
+        if not coefficient > max(problem.tol, _FINEST_TOL):
+            return True
+    return False
+
+
 def _trial_failure(problem: Problem) -> str | None:
     if problem.kernel.facts.coefficients is not None or max(problem.shape) < 4 * _TRIAL:
         return None
