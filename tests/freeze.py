@@ -4,6 +4,8 @@ When FORMAT_VERSION rises, ``python tests/freeze.py`` fills that format's folder
 A file that exists is never written again.
 """
 
+import copy
+import os
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -20,6 +22,7 @@ from skgeograph import (
     KernelPCAApprox,
     SparsifiedSpectralClustering,
     SparsifiedSpectralEmbedding,
+    compat,
     kernels,
 )
 from skgeograph.engine import KernelGraph, kernel_operator
@@ -173,6 +176,34 @@ def engine_objects():
         yield f"operator-{method}", saved
 
 
+def compat_answer(model, queries):
+    """What a drop-in says about new rows or, if it says nothing, its deferred matrix."""
+    if hasattr(model, "predict_proba") or hasattr(model, "transform"):
+        return answer(model, queries)
+    matrix = model.affinity_matrix_
+    return matrix.toarray() if sp.issparse(matrix) else matrix
+
+
+def compat_estimators():
+    """A file name and its contents, for each kind of state that the engine leaves in a drop-in."""
+    X, y = blobs(55, radius=3.0)
+    few = np.where(np.arange(45) < 12, y[:45], -1)
+    for name, model in [
+        ("rbf", compat.SpectralClustering(3, random_state=0)),
+        ("neighbors", compat.SpectralEmbedding(n_neighbors=20, random_state=0)),
+        ("rbf", compat.LabelPropagation(gamma=0.5)),
+        ("knn", compat.LabelSpreading("knn")),
+        ("linear", compat.KernelPCA()),
+        ("inverse", compat.KernelPCA(2, kernel="rbf", fit_inverse_transform=True)),
+    ]:
+        with mock.patch.dict(os.environ, SKGEOGRAPH_FALLBACK="0"):
+            model.fit(X[:45], few)
+        # A copy answers, so that the saved model's deferred attributes stay deferred.
+        answers = compat_answer(copy.deepcopy(model), X[40:])
+        saved = {"model": model, "queries": X[40:], "answers": answers}
+        yield f"{type(model).__name__}-{name}", saved | {"arrays": fitted_arrays(model)}
+
+
 def save_missing(folder, files):
     folder.mkdir(parents=True, exist_ok=True)
     for name, saved in files:
@@ -183,3 +214,4 @@ def save_missing(folder, files):
 if __name__ == "__main__":
     save_missing(FOLDER / f"format_{FORMAT_VERSION}", estimators())
     save_missing(FOLDER / f"format_{FORMAT_VERSION}" / "engine", engine_objects())
+    save_missing(FOLDER / f"format_{FORMAT_VERSION}" / "compat", compat_estimators())

@@ -6,7 +6,14 @@
 import joblib
 import numpy as np
 import pytest
-from freeze import FOLDER, KEPT_ROWS, fitted_attributes
+from freeze import (
+    FOLDER,
+    KEPT_ROWS,
+    compat_answer,
+    compat_estimators,
+    fitted_attributes,
+    save_missing,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import ESTIMATORS, answer, blobs, fit
 from sklearn.base import clone
@@ -55,6 +62,17 @@ def test_a_saved_operator_multiplies_the_same(path):
     K, v = saved["operator"], saved["v"]
     assert_allclose(K @ v, saved["product"], atol=1e-7)
     assert_allclose(K.T @ v[: K.shape[0]], saved["transposed"], atol=1e-7)
+
+
+def test_saved_drop_ins_answer_the_same(tmp_path):
+    save_missing(tmp_path, compat_estimators())
+    for path in [*FOLDER.glob("format_*/compat/*.joblib"), *tmp_path.iterdir()]:
+        saved = joblib.load(path)
+        model = saved["model"]
+        answers = compat_answer(model, saved["queries"])
+        assert_allclose(answers, saved["answers"], rtol=1e-6, atol=1e-9, err_msg=path.name)
+        for name, rows in saved["arrays"].items():
+            assert_array_equal(getattr(model, name)[:KEPT_ROWS], rows, err_msg=path.name)
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
