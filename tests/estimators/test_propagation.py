@@ -50,7 +50,8 @@ def test_each_objective_solves_its_system_on_the_complete_graph(n, d):
     W, known = weights(X, kernel), np.eye(3)[y] * (np.arange(n) < 12)[:, None]
 
     def shares(objective):
-        model = propagate(kernel=kernel, objective=objective, alpha=0.9, class_prior=None)
+        alpha = {"alpha": 0.9} if objective == "spreading" else {}
+        model = propagate(kernel=kernel, objective=objective, class_prior=None, **alpha)
         return model.fit(X, first_labels(y)).label_distributions_
 
     assert_allclose(shares("harmonic"), harmonic(laplacian(W), known[:12]), atol=1e-4)
