@@ -20,6 +20,9 @@ _FEATURE_SECONDS = 1.3e-11
 # Seconds to read an entry in a product, and to use it on each column.
 _READ_SECONDS = 3e-10
 _COLUMN_SECONDS = 5e-11
+# The direct product is priced for 512-bit vectors, and takes twice as long on narrower ones. A
+# stored matrix is limited by memory on either.
+_DIRECT_MARGIN = 2
 # Rows of the strips in which a matrix is filled: thin ones stay in the cache, but a matrix product
 # in many features needs thick ones.
 _STRIP_ROWS = (64, 256)
@@ -46,7 +49,10 @@ def storing_pays(
     features = problem.sources.nnz / n if problem.sparse else problem.n_features
     fill = _ENTRY_SECONDS + _FEATURE_SECONDS * features
     products = workload.products * (_READ_SECONDS + _COLUMN_SECONDS * workload.columns)
-    return n * n * (fill + products) + extra_seconds < choose_product(problem, "auto", workload)[1]
+    method, seconds = choose_product(problem, "auto", workload)
+    if method == "direct":
+        seconds *= _DIRECT_MARGIN
+    return n * n * (fill + products) + extra_seconds < seconds
 
 
 def symmetric_matrix(kernel: Kernel, X: Points, n_threads: int) -> Array:
