@@ -18,13 +18,8 @@ from ..utils.parallel import resolve_threads, single_threaded_blas
 from ..utils.typing import Array
 from ..utils.validation import check_number, check_points
 from .multiply.base import Problem
-from .multiply.multipole import MAX_DIMENSIONS
-from .multiply.multipole._near import NearField
-from .multiply.multipole._setup import Distinct, Fields
-from .multiply.multipole._work import Usage
-
-# Rounding keeps expansions from promising more than this; below it every pair is summed.
-_FINEST_EXPANSION_TOL = 1e-11
+from .multiply.multipole._setup import Distinct
+from .multiply.multipole.pulls import pulls_of
 
 
 class _Attraction(Kernel):
@@ -101,7 +96,7 @@ def gravity(
     kernel = _Attraction(np.ldexp(softening, -exponent))
     with single_threaded_blas(), np.errstate(all="ignore"):
         problem = Problem(kernel, points, points, tol, n_threads, zero_diagonal=True)
-        pulls = _pulls(problem, bodies.total(masses[:, None]).T)
+        pulls = pulls_of(problem, bodies.total(masses[:, None]).T)
         forces[:, axes] = masses[:, None] * np.ldexp(pulls[bodies.place], -2 * exponent)
     if not np.isfinite(forces).all():
         raise ValueError(
@@ -118,22 +113,3 @@ def _check_masses(masses: Any, n_bodies: int) -> Array:
             f"{n_bodies} rows of X."
         )
     return np.asarray(check_array(masses, dtype=np.float64, ensure_2d=False, input_name="masses"))
-
-
-def _pulls(problem: Problem, masses: Array) -> Array:
-    """The force on a unit mass at each of the problem's distinct points; `masses` is a column."""
-    n, d = problem.sources.shape
-    pulls = np.zeros((d, n))
-    if d > MAX_DIMENSIONS or problem.tol < _FINEST_EXPANSION_TOL:
-        points, everything = problem.sources, np.array([[0, n, 0, n]])
-        near = NearField(problem.kernel, points, points, everything, problem.n_threads)
-        near.add(np.ascontiguousarray(masses.T), pulls, pull=True)
-        return pulls.T
-    # Each translation carries d + 1 vectors, while a near pair costs half as much again.
-    # The pull weighs each entry by its distance, so small, distant entries must be right too.
-    fields = Fields(problem, Usage(n_products=d + 1, pair_work=1.5 / (d + 1)), entrywise=True)
-    sorted_masses = fields.sources.total(masses)
-    fields.near.add(sorted_masses, pulls, pull=True)
-    if fields.far:
-        fields.far.add_pull(sorted_masses[0], pulls)
-    return pulls.T[fields.targets.place]

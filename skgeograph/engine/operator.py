@@ -1,5 +1,6 @@
 """A kernel matrix as a SciPy linear operator."""
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -13,7 +14,10 @@ from ..utils.typing import Array, Points
 from ..utils.validation import check_points
 from .multiply.adjacency import checked_apply
 from .multiply.base import Problem, Product
-from .plan import Workload, make_problem, make_product
+from .plan import Workload, make_problem, make_product, method_of
+
+# Below this tolerance, the products that expand the kernel only do their best.
+_FINEST_PROMISE = 1e-10
 
 
 def kernel_operator(
@@ -38,7 +42,8 @@ def kernel_operator(
     method : {"auto", "direct", "polynomial", "gauss", "multipole", "sweep"}, default="auto"
         A named method runs or raises a ValueError; "auto" takes the cheapest.
     tol : float, default=1e-6
-        For each vector v, ``max|K @ v - exact| <= tol * max(|K| @ |v|)``.
+        For each vector v, ``max|K @ v - exact| <= tol * max(|K| @ |v|)``. Below 1e-10, a method
+        that cannot promise this warns.
     n_jobs : int, default=None
         Threads, as in joblib, but None uses all that are available. Results do not depend on it.
 
@@ -65,7 +70,15 @@ def kernel_operator(
             f"{kernel!r} is infinite on the diagonal, where each point coincides with itself. "
             "KernelGraph(X, kernel).adjacency leaves the diagonal out."
         )
-    return KernelOperator(problem, method, X if Y is None else Y)
+    operator = KernelOperator(problem, method, X if Y is None else Y)
+    chosen = method_of(operator._product)
+    if problem.tol < _FINEST_PROMISE and chosen in ("gauss", "multipole", "polynomial"):
+        warnings.warn(
+            f"tol={tol!r} is below {_FINEST_PROMISE:g}, the least that the {chosen!r} product "
+            "promises, so rounding may exceed it. Raise tol, or use method='direct'.",
+            stacklevel=2,
+        )
+    return operator
 
 
 def apply_to(function: Callable[[Array], Array], V: Any, n: int, name: str = "V") -> Array:

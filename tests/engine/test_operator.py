@@ -153,3 +153,10 @@ def test_a_singular_kernel_on_coincident_points_is_refused(method, d):
 def test_overflow_is_refused(kernel, method):
     with pytest.raises(ValueError, match="overflow"):
         kernel_operator(Y * 1e8, kernel, method=method) @ V
+
+
+@pytest.mark.parametrize("method", ["gauss", "multipole"])
+def test_a_tolerance_that_cannot_be_promised_draws_a_warning(method):
+    with pytest.warns(UserWarning, match="tol=1e-15 is below 1e-10"):
+        K = kernel_operator(Y, GAUSSIAN, method=method, tol=1e-15)
+    assert product_error(K @ V, GAUSSIAN(Y), V) <= 1e-10

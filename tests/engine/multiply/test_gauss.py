@@ -181,3 +181,13 @@ def test_predicted_cost_grows_linearly():
 )
 def test_an_unsupported_problem_is_explained(kernel, X, words):
     assert words in GaussProduct.unsupported_reason(Problem(kernel, X, X, 1e-6, 1))
+
+
+@pytest.mark.parametrize("limit", [0, np.inf], ids=["compiled", "NumPy"])
+@pytest.mark.parametrize("d, gamma", [(1, 100.0), (2, 3.0), (3, 0.1)])
+def test_both_ways_of_translating_keep_tol(d, gamma, limit, monkeypatch):
+    monkeypatch.setattr("skgeograph.engine.multiply.gauss._far._NUMPY_TRANSLATION", limit)
+    X = uneven(2000, d)
+    fast, V = product(X, X, gamma, 1e-8), charges(X)
+    assert n_boxed(fast) > 500
+    assert_within(fast.apply(V), dense(X, X, gamma), V, 1e-8)

@@ -78,7 +78,7 @@ def _most_boxes(shape: Shape, n: int) -> int:
     return max(1 << 23, n << (len(shape.orders) + 2)) // shape.size
 
 
-class Crowd:
+class BinnedPoints:
     """One side's points in their boxes, against which the other side's boxes are judged."""
 
     def __init__(self, points: Array, shape: Shape, accuracy: Accuracy) -> None:
@@ -94,7 +94,7 @@ class Crowd:
         bound = 2 * (EXACT_CELLS * self.shape.widths + self._radius)
         return KDTree(np.clip(sample, -bound, bound), balanced_tree=False)
 
-    def worth_expanding(self, other: "Crowd") -> Array:
+    def worth_expanding(self, other: "BinnedPoints") -> Array:
         """Which boxes cost less as an expansion than as exact sums with the points of `other`."""
         shape = self.shape
         counts, centres = np.diff(self.boxes.bounds), shape.centres(self.boxes.cells)

@@ -28,8 +28,8 @@ _LONGEST_TASK = 2e7
 _MOST_COLUMNS = 32
 # Doubles in a stage of coefficients that is small enough to keep, whatever the size of V.
 _COEFFICIENTS = 1 << 20
-# While a column's linked coefficients fit the second-level cache, NumPy translates about as fast.
-_NUMPY_TRANSLATION = 1 << 16
+# While a column's linked coefficients take at most 2 MB, NumPy translates about as fast.
+_NUMPY_TRANSLATION = 1 << 18
 
 
 def share_work(

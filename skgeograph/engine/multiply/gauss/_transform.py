@@ -13,13 +13,13 @@ from ...geometry.kdtree import build_kdtree
 from ..base import Problem
 from ._boxes import Layout, lay_out, no_boxes
 from ._chebyshev import SMALLEST_ERROR, Shape
-from ._cost import Accuracy, Crowd, choose_shape
+from ._cost import Accuracy, BinnedPoints, choose_shape
 from ._far import Expansions, add_exact_sums
 from ._near import bounding_tree, near_leaves
 
 # An expansion's error is absolute. Without the diagonal, a point is therefore boxed only if it has
 # a neighbour within this gamma z, which gives its row and its column an entry of at least 0.22.
-_COMPANY = 1.5
+_NEIGHBOR_LIMIT = 1.5
 # Covers the rounding of a point's position in a grid, up to 2^43 boxes from the origin.
 _CUBE_MARGIN = 0.95
 # An entry's error is tol over this: 1 / 0.22, and the error spreads wider than the kernel.
@@ -46,8 +46,8 @@ def prepare(problem: Problem) -> "Transform":
         if problem.symmetric:
             sources = Sources(problem, accuracy, shape)
             return Transform(sources, sources.layout, problem.shape[0])
-        crowd = None if shape is None else Crowd(problem.targets, shape, accuracy)
-        return Sources(problem, accuracy, shape, crowd).towards(problem.targets, crowd)
+        binned = None if shape is None else BinnedPoints(problem.targets, shape, accuracy)
+        return Sources(problem, accuracy, shape, binned).towards(problem.targets, binned)
 
 
 def prepare_sources(problem: Problem) -> "Sources":
@@ -58,15 +58,17 @@ def prepare_sources(problem: Problem) -> "Sources":
         return Sources(problem, accuracy, choose_shape(problem, accuracy, anywhere=True)[0])
 
 
-def _layout(points: Array, crowd: Crowd | None, other: Crowd | None, company: float) -> Layout:
-    """Box the points of boxes worth expanding that have a neighbour within sqrt(`company`)."""
-    if crowd is None or other is None:
+def _layout(
+    points: Array, binned: BinnedPoints | None, other: BinnedPoints | None, neighbor_z: float
+) -> Layout:
+    """Box the points of boxes worth expanding that have a neighbour within sqrt(neighbor_z)."""
+    if binned is None or other is None:
         return lay_out(points, no_boxes(points), np.zeros(len(points), bool))
-    boxes = crowd.boxes
-    boxed = np.repeat(crowd.worth_expanding(other), np.diff(boxes.bounds))
-    if company < math.inf and boxed.any():
+    boxes = binned.boxes
+    boxed = np.repeat(binned.worth_expanding(other), np.diff(boxes.bounds))
+    if neighbor_z < math.inf and boxed.any():
         places = np.flatnonzero(boxed)
-        boxed[places[_isolated(points.take(boxes.rows[places], axis=0), math.sqrt(company))]] = (
+        boxed[places[_isolated(points.take(boxes.rows[places], axis=0), math.sqrt(neighbor_z))]] = (
             False
         )
     return lay_out(points, boxes, boxed)
@@ -98,14 +100,14 @@ class Sources:
         problem: Problem,
         accuracy: Accuracy,
         shape: Shape | None,
-        targets: Crowd | None = None,
+        targets: BinnedPoints | None = None,
     ) -> None:
         self.accuracy, self.shape = accuracy, shape
         self.zero_diagonal, self.n_threads = problem.zero_diagonal, problem.n_threads
-        crowd = None if shape is None else Crowd(problem.sources, shape, accuracy)
-        company = _COMPANY / accuracy.rate if problem.zero_diagonal else math.inf
-        self.layout = _layout(problem.sources, crowd, targets or crowd, company)
-        self._crowd = None if problem.zero_diagonal else crowd
+        binned = None if shape is None else BinnedPoints(problem.sources, shape, accuracy)
+        neighbor_z = _NEIGHBOR_LIMIT / accuracy.rate if problem.zero_diagonal else math.inf
+        self.layout = _layout(problem.sources, binned, targets or binned, neighbor_z)
+        self._binned = None if problem.zero_diagonal else binned
         self.expansions = None
         if shape is not None and self.layout.first_loose_leaf:
             self.expansions = Expansions(shape, accuracy, self.layout, problem.n_threads)
@@ -114,11 +116,11 @@ class Sources:
     def tree(self) -> Array:
         return bounding_tree(self.layout)
 
-    def towards(self, points: Array, crowd: Crowd | None = None) -> "Transform":
-        """The transform to `points`, which `crowd` may already hold in boxes."""
-        if crowd is None and self.shape is not None:
-            crowd = Crowd(points, self.shape, self.accuracy)
-        return Transform(self, _layout(points, crowd, self._crowd, math.inf), len(points))
+    def towards(self, points: Array, binned: BinnedPoints | None = None) -> "Transform":
+        """The transform to `points`, which `binned` may already hold in boxes."""
+        if binned is None and self.shape is not None:
+            binned = BinnedPoints(points, self.shape, self.accuracy)
+        return Transform(self, _layout(points, binned, self._binned, math.inf), len(points))
 
     def moments(self, V: Array) -> list[Array]:
         return [] if self.expansions is None else self.expansions.moments(_read_only(V))

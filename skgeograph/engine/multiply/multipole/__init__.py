@@ -11,7 +11,7 @@ import numpy as np
 from ....utils.parallel import single_threaded_blas, slices
 from ....utils.typing import Array
 from ..base import Cost, Problem, Product
-from ._cost import forecast
+from ._cost import predict_cost
 from ._setup import Fields
 from ._work import Usage
 
@@ -56,7 +56,7 @@ class MultipoleProduct(Product):
 
     @staticmethod
     def cost(problem: Problem) -> Cost:
-        return forecast(problem)
+        return predict_cost(problem)
 
     def apply(self, V: Array) -> Array:
         far = self._fields.far

@@ -31,7 +31,7 @@ KINK_BAND = 1.2
 REUSED = 0.3
 
 
-def forecast(problem: Problem) -> Cost:
+def predict_cost(problem: Problem) -> Cost:
     """The predicted seconds of set-up and of products."""
     (m, n), d = problem.shape, problem.n_features
     pair_work, digits = Usage.of_products(problem.kernel).pair_work, digits_of(problem.tol)

@@ -26,7 +26,7 @@ GROUP_SIZE = 24
 SAMPLES, SAMPLES_IF_UNKNOWN = 257, 1025
 # Rounding in a translation, relative to the block's largest entry, with room to spare.
 ROUNDING = 1e-13
-# The most that rounding may loosen the allowance, so that tol = 1e-10 is always kept.
+# The most that rounding may loosen the error budget, so that tol = 1e-10 is always kept.
 MOST_LOOSENING = 5e-11 / ROUNDING
 EPSILON = float(np.finfo(np.float64).eps)
 # Blocks below this would be computed in denormal numbers.
@@ -71,7 +71,7 @@ def _summarize(values: Array) -> Survey:
     )
 
 
-class Allowance:
+class ErrorBudget:
     """The errors that `tol` allows between boxes of one set of points.
 
     `is_source` tells the sources from the targets; it is None if each point is both. With

@@ -29,7 +29,7 @@ TEST_POINTS = {1: 64, 2: 11, 3: 6}
 # Shares of the allowed error: for the interpolation along one axis, for the compression, and for
 # the moments left out. The three seldom peak together, and the sum is measured.
 INTERPOLATION_SHARE, COMPRESSION_SHARE, TRUNCATION_SHARE = 0.3, 0.3, 0.7
-# A translation that misses its allowance is built once more, this much more accurately.
+# A translation that misses its error budget is built once more, this much more accurately.
 SECOND_TRY = 5.0
 # The cross approximation stops after this many rows in a row that needed no correction.
 CLEAN_ROWS = 6

@@ -4,9 +4,10 @@ import numpy as np
 
 from ....utils.parallel import single_threaded_blas
 from ....utils.typing import Array
+from ...geometry.duplicates import equal_rows
 from ...geometry.octree import BoxTree
 from ..base import Problem
-from ._error_budget import Allowance
+from ._error_budget import ErrorBudget
 from ._far import FarField
 from ._near import NearField
 from ._traversal import Traversal
@@ -18,11 +19,10 @@ class Distinct:
 
     def __init__(self, X: Array) -> None:
         self.points, self.place = X, np.arange(len(X))
-        if all((np.diff(np.sort(column)) == 0).any() for column in X.T):
-            order = np.lexsort(X.T)
-            opens = np.append(True, (X[order[1:]] != X[order[:-1]]).any(axis=1))
-            self.points = X[order[opens]]
-            self.place[order] = opens.cumsum() - 1
+        groups = equal_rows(X)
+        if groups is not None:
+            firsts, self.place = groups
+            self.points = X[firsts]
 
     def rearrange(self, order: Array) -> None:
         """Put the distinct points in this order; `place` still leads each row to its point."""
@@ -50,8 +50,8 @@ class Fields:
             is_source = np.arange(len(points)) >= len(self.targets.points)
         tree = BoxTree(points)
         with single_threaded_blas():
-            allowance = Allowance(problem.kernel, tree, is_source, problem.tol, entrywise)
-            interactions = Traversal(problem, tree, is_source, allowance, usage).run()
+            error_budget = ErrorBudget(problem.kernel, tree, is_source, problem.tol, entrywise)
+            interactions = Traversal(problem, tree, is_source, error_budget, usage).run()
             blocks = interactions.near
             if is_source is None:
                 self.targets.rearrange(tree.order)

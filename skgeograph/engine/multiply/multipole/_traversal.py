@@ -16,7 +16,7 @@ from ....utils.parallel import ordered_map
 from ....utils.typing import Array
 from ...geometry.octree import BoxTree, concatenated_ranges, count_in_boxes
 from ..base import Problem
-from ._error_budget import Allowance
+from ._error_budget import ErrorBudget
 from ._m2l import Accuracy, Translation, build_translation, interpolation_errors, orders_for
 from ._work import (
     Usage,
@@ -59,10 +59,10 @@ class Traversal:
         problem: Problem,
         tree: BoxTree,
         is_source: Array | None,
-        allowance: Allowance,
+        error_budget: ErrorBudget,
         usage: Usage,
     ) -> None:
-        self.tree, self.is_source, self.allowance = tree, is_source, allowance
+        self.tree, self.is_source, self.error_budget = tree, is_source, error_budget
         self.kernel, self.n_threads = problem.kernel, problem.n_threads
         self.usage = usage
         self.profile = Profile(problem.kernel)
@@ -112,7 +112,7 @@ class Traversal:
         offsets, kind = _distinct_offsets(level.center / level.width, a, b)
         offsets = offsets.astype(np.float64)
         least, greatest, errors = self._survey(offsets)
-        allowed, negligible[heavy] = self.allowance.of_pairs(
+        allowed, negligible[heavy] = self.error_budget.of_pairs(
             self.tree, a, b, least[kind], greatest[kind]
         )
         feasible = errors[:, :, -1].max(axis=1)[kind] < allowed
@@ -144,7 +144,7 @@ class Traversal:
         wanted = np.flatnonzero(saving > build_work(orders))
 
         def build(k: int) -> Translation | None:
-            aim = Accuracy(strictest[k], self.allowance.relative)
+            aim = Accuracy(strictest[k], self.error_budget.relative)
             return build_translation(self.kernel, self.profile, offsets[k], width, orders[k], aim)
 
         number = np.full(n_offsets, -1)
@@ -166,8 +166,10 @@ class Traversal:
         parts = []
         for first in range(0, len(offsets), OFFSETS_AT_ONCE):
             some = offsets[first : first + OFFSETS_AT_ONCE]
-            least, greatest, roughness = self.allowance.survey_offsets(some, width)
-            errors = interpolation_errors(self.kernel, some, width, apart, self.allowance.relative)
+            least, greatest, roughness = self.error_budget.survey_offsets(some, width)
+            errors = interpolation_errors(
+                self.kernel, some, width, apart, self.error_budget.relative
+            )
             touches = some.max(axis=1) <= 1
             errors[touches, :, touching:] = errors[touches, :, touching, None]
             parts.append((least, greatest, np.maximum(errors, roughness[:, None, None])))
