@@ -95,13 +95,11 @@ class Scan(NamedTuple):
         return max(1, int(np.count_nonzero(large)))
 
 
-def scan_resolutions(
-    pyramid: Pyramid, points: Points | None, rng: np.random.Generator, n_threads: int
-) -> Scan:
+def scan_resolutions(pyramid: Pyramid, points: Points | None, rng: np.random.Generator) -> Scan:
     """Cluster a contraction of the graph at falling resolutions, and judge each clustering."""
     top, size = pyramid.top, max(_MIN_GROUPS, len(pyramid.index) // _NODES_PER_GROUP)
-    groups, level = contract_to(top, size, 2, rng, n_threads)
-    path = _modularity_path(level, rng, n_threads)
+    groups, level = contract_to(top, size, 2, rng)
+    path = _modularity_path(level, rng)
     stability = _persistence([labels for labels, _ in path], level.masses)
     if points is not None:
         features = pyramid.features(points, np.ones(top.n_nodes, bool), rng)
@@ -119,11 +117,9 @@ def scan_resolutions(
     return Scan(groups[pyramid.index], scales, floor)
 
 
-def _modularity_path(
-    level: Level, rng: np.random.Generator, n_threads: int
-) -> list[tuple[Array, Level]]:
+def _modularity_path(level: Level, rng: np.random.Generator) -> list[tuple[Array, Level]]:
     """Clusters of high modularity at each resolution, each found from the last, and their graph."""
-    moves, labels, clusters = LocalMoves(level, rng, n_threads), np.arange(level.n_nodes), level
+    moves, labels, clusters = LocalMoves(level, rng), np.arange(level.n_nodes), level
     path, resolution = [], max(level.n_nodes / 4, 4.0)
     while resolution >= _LOWEST_RESOLUTION:
         merged = merge(clusters, 1, above=resolution)

@@ -7,9 +7,14 @@ import scipy.sparse as sp
 
 from ...utils.typing import Array, Sparse, Weights
 from ..solve.base import StoredGraph
+from ._loops import sum_edges
 
 # Up to this many nodes, dense arithmetic is cheaper than SciPy's sparse bookkeeping.
 DENSE_NODES = 200
+# From this many stored weights, compiled loops repay the second or two that compiling takes.
+_COMPILED_WEIGHTS = 700_000
+# Weights in one call of a compiled loop, between which an interrupt is noticed.
+_WEIGHTS_PER_CALL = 1 << 23
 
 
 class Level(NamedTuple):
@@ -23,16 +28,20 @@ class Level(NamedTuple):
         The weight of each node's edges, those inside it included. All are positive.
     masses : ndarray of shape (n_nodes,)
         The weight of each node's rows.
+    compiled : bool
+        Whether compiled loops work on this level. It follows from the size of the finest.
     """
 
     W: Weights
     volumes: Array
     masses: Array
+    compiled: bool = False
 
     @classmethod
     def of(cls, graph: StoredGraph) -> Self:
         """The finest level of a graph."""
-        return cls(_compact(graph.W), graph.volumes, graph.masses)
+        large = sp.issparse(graph.W) and graph.W.nnz >= _COMPILED_WEIGHTS
+        return cls(_compact(graph.W), graph.volumes, graph.masses, large)
 
     def to_graph(self) -> StoredGraph:
         """The same graph, for the solvers."""
@@ -65,6 +74,8 @@ class Level(NamedTuple):
             members = indicator(labels, count)
             members = members.toarray() if self.n_nodes > DENSE_NODES >= count else members
             W = members.T @ (self.W @ members)
+        elif self.compiled:
+            W = _compact(self._summed_edges(labels, count))
         elif count <= DENSE_NODES:
             pairs = np.repeat(labels * count, np.diff(self.W.indptr))
             pairs += labels.take(self.W.indices)
@@ -72,18 +83,19 @@ class Level(NamedTuple):
         else:
             members = indicator(labels, count)
             W = members.T.tocsr() @ self.W @ members
-        if sp.issparse(W):
             W.data[W.indices == np.repeat(np.arange(count), np.diff(W.indptr))] = 0
             W.eliminate_zeros()
-        else:
+        if not sp.issparse(W):
             np.fill_diagonal(W, 0)
-        return type(self)(W, np.bincount(labels, self.volumes), np.bincount(labels, self.masses))
+        volumes, masses = np.bincount(labels, self.volumes), np.bincount(labels, self.masses)
+        return self._replace(W=W, volumes=volumes, masses=masses)
 
     def subgraph(self, keep: Array) -> Self:
         """The nodes of a mask. Their edges to the other nodes stay in their volumes."""
         if keep.all():
             return self
-        return type(self)(_compact(self.W[keep][:, keep]), self.volumes[keep], self.masses[keep])
+        W = _compact(self.W[keep][:, keep])
+        return self._replace(W=W, volumes=self.volumes[keep], masses=self.masses[keep])
 
     def edges(self) -> tuple[Array, Array, Array]:
         """The two ends and the weight of each edge, once."""
@@ -93,6 +105,20 @@ class Level(NamedTuple):
         tails = np.repeat(np.arange(self.n_nodes), np.diff(self.W.indptr))
         upper = np.flatnonzero(tails < self.W.indices)
         return tails[upper], self.W.indices[upper], self.W.data[upper]
+
+    def calls(self, nodes: Array) -> list[Array]:
+        """The nodes in parts, one for each call of a compiled loop."""
+        return np.array_split(nodes, 1 + self.W.nnz // _WEIGHTS_PER_CALL)
+
+    def _summed_edges(self, labels: Array, count: int) -> Sparse:
+        W, index = self.W, self.W.indices.dtype
+        size = min(W.nnz, count * count)
+        starts, heads, weights = np.zeros(count + 1, index), np.empty(size, index), np.empty(size)
+        labels, places = labels.astype(np.int32), np.full(count, -1, index)
+        for nodes in self.calls(np.argsort(labels, kind="stable")):
+            sum_edges(W.indptr, W.indices, W.data, labels, nodes, starts, heads, weights, places)
+        used = slice(starts[-1])
+        return sp.csr_array((weights[used], heads[used], starts), (count, count))
 
 
 def indicator(labels: Array, count: int) -> Weights:

@@ -1,7 +1,7 @@
 """Local moves: each node joins the neighbouring cluster that most raises the modularity.
 
-The nodes are split at random into two halves that take turns. All nodes of a half move at once,
-so a turn is one sparse product, and its result does not depend on the number of threads.
+On a large graph a compiled loop moves one node at a time. On a smaller one, which should not wait
+for a compiler, two random halves of the nodes take turns, and all nodes of a half move at once.
 
 References
 ----------
@@ -10,62 +10,46 @@ Newman, "Equivalence between modularity optimization and maximum likelihood meth
 detection", 2016.
 """
 
-from functools import partial
-
 import numpy as np
 import scipy.sparse as sp
 
-from ...utils.parallel import run_all, slices
 from ...utils.typing import Array, Sparse, Weights
+from ._loops import move_nodes
 from .level import Level, indicator, intersect, sparse_indicator
 
-# Edges in one thread's task, which keeps its temporaries in the cache.
-_TASK_EDGES = 1 << 17
+# The compiled loop visits runs of up to this many nodes, in at least this many runs.
+_RUN, _MIN_RUNS = 16, 10_000
 # The moves end once fewer than this fraction of the nodes change their cluster in a round.
 _SETTLED = 1e-3
 # A gain below this fraction of a node's volume is rounding.
 _MIN_GAIN = 1e-12
-# Up to this many clusters, a dense table of each node's weights to all of them is faster.
-_DENSE_CLUSTERS = 24
+# A dense table of the nodes' weights to all clusters is faster up to this many entries an edge.
+_DENSE_TIES = 6
 # Rounds in which whole groups move. They are few, so rounds are cheap.
 _GROUP_ROUNDS = 5
 
 
 class LocalMoves:
-    """The moves on one level. Setting them up copies the weights, so reuse the object."""
+    """The moves on one level. Setting them up may copy the weights, so reuse the object."""
 
-    def __init__(self, level: Level, rng: np.random.Generator, n_threads: int = 1) -> None:
-        self.level, self._rng, self._n_threads = level, rng, n_threads
-        n, order = level.n_nodes, rng.permutation(level.n_nodes)
-        size = max(1, _TASK_EDGES * n // max(level.W.size, 1))
-        halves = [np.sort(half) for half in (order[: n // 2], order[n // 2 :]) if len(half)]
-        self._halves = [
-            [(half[part], level.W[half[part]]) for part in slices(len(half), size)]
-            for half in halves
-        ]
+    def __init__(self, level: Level, rng: np.random.Generator) -> None:
+        self.level, self._rng = level, rng
+        n = level.n_nodes
+        if level.compiled and sp.issparse(level.W):
+            # Short runs of consecutive nodes read their edges from consecutive memory.
+            run = min(_RUN, 1 + n // _MIN_RUNS)
+            order = (rng.permutation(-(-n // run))[:, None] * run + np.arange(run)).ravel()
+            self._order, self._halves = order[order < n], []
+        else:
+            self._order = rng.permutation(n)
+            halves = [np.sort(half) for half in np.array_split(self._order, 2) if len(half)]
+            self._halves = [(half, level.W[half]) for half in halves]
 
     def run(self, labels: Array, resolution: float, rounds: int, *, keep_all: bool) -> Array:
         """The labels after at most `rounds` rounds. With `keep_all`, no cluster is emptied."""
-        volumes, count = self.level.volumes, int(labels.max()) + 1
-        prices = resolution / volumes.sum() * volumes
-        for _ in range(rounds):
-            before = labels
-            for tasks in self._halves:
-                members = self._members(labels, count)
-                totals = np.bincount(labels, volumes, count)
-                choose = partial(_best_clusters, labels, members, totals, volumes, prices)
-                choices = [choose(tasks[0])] if len(tasks) == 1 else self._run(choose, tasks)
-                moved = labels.copy()
-                for (nodes, _), chosen in zip(tasks, choices, strict=True):
-                    moved[nodes] = chosen
-                while keep_all and (emptied := np.bincount(moved, minlength=count) == 0).any():
-                    if not (back := emptied[labels]).any():
-                        break
-                    moved[back] = labels[back]
-                labels = moved
-            if np.count_nonzero(labels != before) <= _SETTLED * len(labels):
-                break
-        return labels
+        price = resolution / self.level.volumes.sum()
+        method = self._in_halves if self._halves else self._one_by_one
+        return method(labels, price, rounds, keep_all)
 
     def refine(self, labels: Array, rounds: int, groups: Array | None = None) -> Array:
         """Improve clusters without changing their number: move whole `groups`, then nodes."""
@@ -75,17 +59,40 @@ class LocalMoves:
         parts, members = intersect(groups, labels)
         coarse, labels = self.level.contract(parts), labels[members]
         resolution = fitted_resolution(coarse.contract(labels))
-        moves = LocalMoves(coarse, self._rng, self._n_threads)
+        moves = LocalMoves(coarse, self._rng)
         labels = moves.run(labels, resolution, _GROUP_ROUNDS, keep_all=True)
         return self.run(labels[parts], resolution, rounds, keep_all=True)
 
-    def _members(self, labels: Array, count: int) -> Weights:
-        if count <= _DENSE_CLUSTERS:
-            return np.eye(count).take(labels, axis=0)
-        return (sparse_indicator if sp.issparse(self.level.W) else indicator)(labels, count)
+    def _in_halves(self, labels: Array, price: float, rounds: int, keep_all: bool) -> Array:
+        volumes, count = self.level.volumes, int(labels.max()) + 1
+        for _ in range(rounds):
+            before = labels
+            for nodes, rows in self._halves:
+                totals, moved = np.bincount(labels, volumes, count), labels.copy()
+                ties = _ties(rows, labels, count)
+                moved[nodes] = _best_clusters(ties, labels[nodes], totals, volumes[nodes], price)
+                while keep_all and (back := np.bincount(moved, minlength=count)[labels] == 0).any():
+                    moved[back] = labels[back]
+                labels = moved
+            if np.count_nonzero(labels != before) <= _SETTLED * len(labels):
+                break
+        return labels
 
-    def _run(self, choose: partial[Array], tasks: list[tuple[Array, Weights]]) -> list[Array]:
-        return run_all(choose, tasks, self._n_threads)
+    def _one_by_one(self, labels: Array, price: float, rounds: int, keep_all: bool) -> Array:
+        W, volumes, labels = self.level.W, self.level.volumes, labels.astype(np.int32)
+        totals, sizes = np.bincount(labels, volumes), np.bincount(labels)
+        work = np.zeros(len(sizes) + 1), np.zeros(len(sizes) + 1, np.int32)
+        state = labels, totals, sizes, np.ones(len(labels), bool), *work
+        for _ in range(rounds):
+            n_moved = sum(
+                move_nodes(
+                    W.indptr, W.indices, W.data, volumes, price, int(keep_all), nodes, *state
+                )
+                for nodes in self.level.calls(self._order)
+            )
+            if n_moved <= _SETTLED * len(labels):
+                break
+        return labels.astype(np.intp)
 
 
 def fitted_resolution(clusters: Level) -> float:
@@ -100,24 +107,27 @@ def fitted_resolution(clusters: Level) -> float:
     return float((inside - between) / np.log(inside / between))
 
 
-def _best_clusters(
-    labels: Array,
-    members: Weights,
-    totals: Array,
-    volumes: Array,
-    prices: Array,
-    task: tuple[Array, Weights],
-) -> Array:
-    """For some nodes, the cluster with the most weight to them, less price times its volume.
+def _ties(rows: Weights, labels: Array, count: int) -> Weights:
+    """The weight from some nodes, whose rows of weights these are, to each cluster."""
+    if not sp.issparse(rows):
+        return rows @ indicator(labels, count)
+    n_rows = rows.shape[0]
+    if n_rows * count > _DENSE_TIES * rows.nnz:
+        return rows @ sparse_indicator(labels, count)
+    places = np.repeat(np.arange(0, n_rows * count, count), np.diff(rows.indptr))
+    places += labels.take(rows.indices)
+    return np.bincount(places, rows.data, n_rows * count).reshape(n_rows, count)
 
-    A node stays unless that is positive. It would be better off alone, and must not be pushed
-    across a faint edge for want of that choice.
+
+def _best_clusters(ties: Weights, own: Array, totals: Array, volumes: Array, rate: float) -> Array:
+    """For some nodes, the cluster with the most weight to them beyond that expected by chance.
+
+    A node stays unless that excess is positive. It would be better off alone, and must not be
+    pushed across a faint edge for want of that choice.
     """
-    nodes, rows = task
-    own, volume, price = labels[nodes], volumes[nodes], prices[nodes]
+    price = rate * volumes
     # A node is not charged for its own part in its cluster's volume.
-    bonus = (price + _MIN_GAIN) * volume
-    ties = rows @ members
+    bonus = (price + _MIN_GAIN) * volumes
     if sp.issparse(ties):
         return _best_stored(ties, own, totals, price, bonus)
     gains = ties - price[:, None] * totals

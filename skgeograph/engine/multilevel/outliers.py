@@ -11,7 +11,7 @@ from .level import Level, renumber
 from .merging import average_linkage, merge
 
 # A group is detached if less than this fraction of its volume leaves it.
-_DETACHED = 0.1
+DETACHED = 0.1
 # A boundary is plainly worse than a detached group if its conductance is this many times the
 # group's, and this many times that of every boundary that would remain.
 _WORSE_THAN_GROUP, _WORSE_THAN_BOUNDARIES = 1.5, 10.0
@@ -26,7 +26,7 @@ def detached_nodes(level: Level, min_mass: float) -> Array:
         return small
 
     def is_detached(groups: Level) -> Array:
-        return (groups.degrees < _DETACHED * groups.volumes) & (groups.masses < min_mass)
+        return (groups.degrees < DETACHED * groups.volumes) & (groups.masses < min_mass)
 
     def within_size(groups: Level, tails: Array, heads: Array, weights: Array) -> Array:
         open_ = ~is_detached(groups)

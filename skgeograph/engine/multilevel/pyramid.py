@@ -18,6 +18,9 @@ from .outliers import detached_nodes
 
 # Candidates are found on at most this many nodes, or this many for each cluster.
 _TOP_NODES, _TOP_NODES_PER_CLUSTER = 12_000, 8
+# A network keeps most of its edges as it shrinks, so it is contracted further: to this many
+# weights, or this many nodes.
+_TOP_WEIGHTS, _MIN_TOP_NODES = 1_000_000, 1000
 # Their first steps see groups of these nodes: this many, or this many for each cluster.
 _GROUPS, _GROUPS_PER_CLUSTER, _MIN_NODES_PER_GROUP = 400, 6, 3
 # Rounds of local moves on each level on the way back.
@@ -31,27 +34,30 @@ class Pyramid:
     Attributes
     ----------
     steps : list of tuple
-        For each contraction from the finest, the level, its moves, and its nodes' groups.
+        For each contraction from the finest, the level and the group of each of its nodes.
     top : Level
         The coarsest level. It is the graph itself if that is small.
     index : ndarray of shape (n_nodes,)
         The node of `top` that holds each node of the graph.
     """
 
-    steps: list[tuple[Level, LocalMoves | None, Array]]
+    steps: list[tuple[Level, Array]]
     top: Level
     index: Array
 
     @classmethod
-    def build(cls, level: Level, count: int, rng: np.random.Generator, n_threads: int) -> Self:
+    def build(cls, level: Level, count: int, rng: np.random.Generator) -> Self:
         """Contract a graph that is to be cut into about `count` clusters."""
         steps, index = [], np.arange(level.n_nodes)
-        size = max(_TOP_NODES, _TOP_NODES_PER_CLUSTER * count)
-        fewest = candidates.spare_count(count)
-        for moves, groups, coarse in contractions(level, size, fewest, rng, n_threads):
-            steps.append((level, moves, groups))
-            level, index = coarse, groups[index]
-        return cls(steps, level, index)
+        fewest, size = candidates.spare_count(count), _TOP_NODES_PER_CLUSTER * count
+        smallest, size = max(_MIN_TOP_NODES, size), max(_TOP_NODES, size)
+        while True:
+            for groups, coarse in contractions(level, size, fewest, rng):
+                steps.append((level, groups))
+                level, index = coarse, groups[index]
+            if level.W.size <= _TOP_WEIGHTS or size == smallest:
+                return cls(steps, level, index)
+            size = max(size // 3, smallest)
 
     @property
     def finest(self) -> Level:
@@ -68,20 +74,19 @@ class Pyramid:
         means = group_means(points, owners, self.finest.masses)
         return principal_components(means, self.top.masses[keep], rng)
 
-    def carry_down(self, labels: Array, rng: np.random.Generator, n_threads: int) -> Array:
+    def carry_down(self, labels: Array, rng: np.random.Generator) -> Array:
         """The clusters of the graph from those of `top`, with local moves on each level.
 
         Nodes with the label -1 keep it.
         """
-        for level, moves, groups in reversed(self.steps):
+        for level, groups in reversed(self.steps):
             labels = labels[groups]
             outliers = labels < 0
             # While nodes move, the outliers form one more cluster, which nobody joins or leaves.
             spare = int(labels.max()) + 1
-            moves = moves or LocalMoves(level, rng, n_threads)
-            moved = moves.refine(np.where(outliers, spare, labels), _ROUNDS)
+            moved = LocalMoves(level, rng).refine(np.where(outliers, spare, labels), _ROUNDS)
             moved = np.where(outliers | (moved == spare), labels, moved)
-            if len(np.unique(moved)) == spare + outliers.any():
+            if np.bincount(moved + 1, minlength=spare + 1)[1:].all():
                 labels = moved
         return labels
 
@@ -93,7 +98,6 @@ def consensus_clusters(
     points: Points | None,
     rounding: Rounding | None,
     rng: np.random.Generator,
-    n_threads: int,
 ) -> tuple[Array, list[str]]:
     """Cut the top of a pyramid into `count` clusters, by the consensus of several candidates.
 
@@ -111,8 +115,6 @@ def consensus_clusters(
         Turns eigenvectors into clusters. None is k-means of their directions.
     rng : Generator
         The randomness.
-    n_threads : int
-        The threads.
 
     Returns
     -------
@@ -123,7 +125,7 @@ def consensus_clusters(
     """
     top, fewest = pyramid.top, candidates.spare_count(count)
     size = max(min(_GROUPS, top.n_nodes // _MIN_NODES_PER_GROUP), _GROUPS_PER_CLUSTER * count)
-    groups, coarse = contract_to(top, size, fewest, rng, n_threads)
+    groups, coarse = contract_to(top, size, fewest, rng)
     kept = ~detached_nodes(coarse, min_mass)
     if kept.sum() < count or coarse.masses[kept].sum() < coarse.masses.sum() / 2:
         kept[:] = True
@@ -134,7 +136,7 @@ def consensus_clusters(
     if components.max() + 1 >= count:
         labels[core] = components[groups]
         return labels, []
-    moves = LocalMoves(level, rng, n_threads)
+    moves = LocalMoves(level, rng)
     found, methods = [candidates.by_modularity(moves, groups, count)], ["modularity"]
     if rounding is not None or coarse.n_nodes <= candidates.MAX_EIGEN_GROUPS:
         found += candidates.by_eigenvectors(moves, groups, count, rounding, rng)

@@ -171,17 +171,17 @@ def _from_consensus(
     run: Run,
     pyramid: Pyramid | None,
 ) -> Clusters:
-    graph, rng, n_threads = affinity.graph, run.rng, run.n_threads
+    graph, rng = affinity.graph, run.rng
     stored = graph.coarse_graph
     if pyramid is None or not pyramid.resolves(count):
-        pyramid = Pyramid.build(Level.of(stored), count, rng, n_threads)
+        pyramid = Pyramid.build(Level.of(stored), count, rng)
     points = euclidean_points(data) if graph.coarse_index is None else None
     rounding = None if request.assign_labels == "kmeans" else ROUNDINGS[request.assign_labels]
     min_mass = request.min_mass or outlier_mass(stored.masses, count)
-    labels, methods = consensus_clusters(pyramid, count, min_mass, points, rounding, rng, n_threads)
+    labels, methods = consensus_clusters(pyramid, count, min_mass, points, rounding, rng)
     if request.min_mass is None and labels.max() < count:
         labels = promote_outliers(pyramid.top, labels, row_mass(data))
-    labels = graph.prolong(pyramid.carry_down(labels, rng, n_threads))
+    labels = graph.prolong(pyramid.carry_down(labels, rng))
     steps = _consensus_steps(data, pyramid, methods)
     clusters = Clusters(affinity, labels, pyramid=pyramid, steps=steps)
     return _without_surplus(data, clusters, count, run, by_means=not affinity.few_dimensions)

@@ -65,10 +65,10 @@ def find_clusters(data: GraphInput, request: Request, run: Run) -> Result:
         return Result(clusters, nearest_clustered(data, clusters, run), None)
     with run.stage("counting the clusters"):
         level = Level.of(affinities[0].graph.coarse_graph)
-        pyramid = Pyramid.build(thinned(level), 1, run.rng, run.n_threads)
+        pyramid = Pyramid.build(thinned(level), 1, run.rng)
         thin, exact = affinities[0].few_dimensions, affinities[0].graph.coarse_index is None
         points = euclidean_points(data) if exact and not thin else None
-        scan = scan_resolutions(pyramid, points, run.rng, run.n_threads)
+        scan = scan_resolutions(pyramid, points, run.rng)
         count = scan.n_clusters(level.masses, request.min_mass)
         if by_eigenvectors(data, affinities[0], 1, request):
             count = _count_by_eigengap(affinities, scan, count, request, run)

@@ -68,7 +68,7 @@ class Spectrum:
         kept = StoredGraph(level.W, level.masses, np.maximum(loops, 0))
         if level.W.size > _MAX_KEPT_WEIGHTS:
             size = max(_KEPT_NODES, 4 * count)
-            groups, level = contract_to(Level.of(kept), size, count + 1, run.rng, run.n_threads)
+            groups, level = contract_to(Level.of(kept), size, count + 1, run.rng)
             index, kept = groups[index], level.to_graph()
         return cls(
             count, index=index.astype(np.int32), W=kept.W, masses=kept.masses, loops=kept.loops
