@@ -2,10 +2,12 @@
 
 The rows are an S-shaped sheet in three dimensions. Agreement is the adjusted Rand index of the
 clusters, the fraction of equal labels, or the least cosine between two matching columns.
-scikit-learn's larger fits take minutes each; --quick stops at 2,000 rows.
+The table stops at 2,000 rows. With the environment variable BENCHMARK_ROWS=20000 it goes on to that
+size, where some of scikit-learn's fits take a quarter of an hour.
 """
 
 import logging
+import os
 import time
 import warnings
 
@@ -22,6 +24,8 @@ from ._harness import Table, check, isolated, isolated_peer
 SIZES = (500, 1000, 2000, 5000, 10_000, 20_000)
 # A fit is repeated until this many seconds have passed, and the best time counts.
 _STEADY_SECONDS = 1.0
+# Beside a fit this long, loading code does not matter.
+_LONG_SECONDS = 30.0
 _LEAST_AGREEMENT = 0.98
 
 
@@ -71,6 +75,8 @@ def time_fit(name, drop_in, n):
         start = time.perf_counter()
         model.fit(X, y)
         times.append(time.perf_counter() - start)
+        if times[-1] > _LONG_SECONDS:
+            break
     answer = getattr(model, attribute)
     # Beyond its rank of three, scikit-learn may keep components that are rounding errors.
     return min(times), answer[:, :3] if answer.ndim == 2 else answer, route.code
@@ -78,9 +84,10 @@ def time_fit(name, drop_in, n):
 
 def run(options):
     headings = "code", "ours s", "peer s", "speed-up", "ours GB", "peer GB", "agreement", "answer"
+    most_rows = options.size(int(os.environ.get("BENCHMARK_ROWS", 2000)), SIZES[0])
     table = Table(28, "class, rows", *headings)
     for name, (_, _, agreement_of) in CLASSES.items():
-        for n in options.size(SIZES, SIZES[:3]):
+        for n in (size for size in SIZES if size <= most_rows):
             title = f"{name}, {n:,}"
             (seconds, ours, code), peak = isolated(time_fit, name, True, n)
             peer = isolated_peer("sklearn", time_fit, name, False, n)

@@ -163,7 +163,9 @@ class Expansions:
         table, n_columns = routes.tables[axis], series.shape[1]
         moved = self._coefficients(room, len(table), n_columns)
         if table.size * self.shape.size <= _NUMPY_TRANSLATION:
-            _translate_few(series, table, self.matrices[axis], moved)
+            threaded = routes.elapsed[axis][-1] * n_columns >= _THREADED
+            n_threads = self.n_threads if threaded else 1
+            _translate_few(series, table, self.matrices[axis], moved, n_threads)
             return moved
 
         def work(first: int, last: int) -> None:
@@ -199,16 +201,21 @@ class Expansions:
         return basis, aligned_buffer(groups * (_MOST_COLUMNS + 5))
 
 
-def _translate_few(source: Array, links: Array, matrices: Array, target: Array) -> None:
+def _translate_few(
+    source: Array, links: Array, matrices: Array, target: Array, n_threads: int
+) -> None:
     """`translate` for all of a few boxes, in NumPy, which spares a small problem its compiling."""
     n_links, order, _ = matrices.shape
     n_boxes, n_columns, size = target.shape
     stacked = matrices[:, :, :order].reshape(n_links * order, order)
-    for column in range(n_columns):
+
+    def translate_column(column: int) -> None:
         gathered = source[links, column]
         gathered[links < 0] = 0
         gathered = gathered.reshape(n_boxes, n_links * order, size // order).transpose(0, 2, 1)
         np.matmul(gathered, stacked, out=target[:, column].reshape(n_boxes, -1, order))
+
+    run_all(translate_column, range(n_columns), n_threads)
 
 
 def add_exact_sums(
