@@ -69,8 +69,8 @@ class KernelGraph:
         least zero.
     method : str, default="auto"
         A method to insist on, for whichever operation it belongs to: "direct", "polynomial",
-        "gauss", "multipole" or "sweep"; "wspd", "jl", "neighbors" or "inner_product"; "pcg" or
-        "woodbury". One that cannot serve raises a ValueError.
+        "gauss", "multipole", "sweep" or "boxes"; "wspd", "jl", "neighbors" or "inner_product";
+        "pcg" or "woodbury". One that does not apply raises a ValueError.
     tol : float, default=1e-6
         For each vector v, ``max|adjacency @ v - exact| <= tol * max(|A| @ |v|)``.
     n_jobs : int, default=None

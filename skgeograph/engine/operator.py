@@ -39,8 +39,8 @@ def kernel_operator(
         An object from :mod:`skgeograph.kernels`.
     Y : array-like or sparse matrix of shape (n_sources, n_features), default=None
         The points of the columns. None means X, and the diagonal is included.
-    method : {"auto", "direct", "polynomial", "gauss", "multipole", "sweep"}, default="auto"
-        A named method runs or raises a ValueError; "auto" takes the cheapest.
+    method : {"auto", "direct", "polynomial", "gauss", "multipole", "sweep", "boxes"}
+        A named method runs or raises a ValueError. The default, "auto", takes the cheapest.
     tol : float, default=1e-6
         For each vector v, ``max|K @ v - exact| <= tol * max(|K| @ |v|)``. Below 1e-10, a method
         that cannot promise this warns.

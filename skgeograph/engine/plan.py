@@ -20,6 +20,7 @@ from ..utils.typing import Points
 from ..utils.validation import check_number, check_option, check_points
 from .geometry.duplicates import varying_columns
 from .multiply.base import Problem, Product
+from .multiply.boxes import BoxProduct
 from .multiply.dense import DenseProduct
 from .multiply.direct import DirectProduct
 from .multiply.gauss import GaussProduct
@@ -37,6 +38,7 @@ PRODUCTS: dict[str, type[Product]] = {
     "polynomial": PolynomialProduct,
     "multipole": MultipoleProduct,
     "sweep": SweepProduct,
+    "boxes": BoxProduct,
 }
 SOLVERS = ("pcg", "woodbury")
 
@@ -55,8 +57,10 @@ _SPARSIFIER_REASONS = {
 _BEST_SUITED = "It is the sparsifier that suits this kernel in this many dimensions."
 _NAMED = "This method was asked for."
 
-# A sparsifier is checked against the true graph if one direct product takes less than this.
+# A sparsifier is checked against the true graph if one direct product takes less than this,
+# or less than this for each point: a second sample, and the extra edges for it, cost as much.
 _AFFORDABLE_PRODUCT = 0.25
+_AFFORDABLE_PER_POINT = 1e-5
 # Pricing a method takes milliseconds, so a method this cheap ends the search; and one
 # that beats the direct product ends it at ten times that.
 _NOT_WORTH_PRICING = 0.01
@@ -247,7 +251,8 @@ def choose_sparsifier(cloud: Cloud, method: str) -> str:
 def products_are_affordable(problem: Problem) -> bool:
     """Whether a sparsifier may be checked against the true graph without a long pass over pairs."""
     name, seconds = choose_product(problem, "auto", ITERATING)
-    return name != "direct" or seconds <= _AFFORDABLE_PRODUCT * ITERATING.products
+    limit = max(_AFFORDABLE_PRODUCT, _AFFORDABLE_PER_POINT * problem.shape[0])
+    return name not in ("direct", "boxes") or seconds <= limit * ITERATING.products
 
 
 def method_of(product: Product) -> str:
@@ -308,8 +313,9 @@ def _multiply_verdict(problem: Problem, low_rank: bool) -> tuple[bool, str]:
         return True, "A polynomial kernel has a rank that does not grow with the number of points."
     if not facts.continuous:
         return False, (
-            "Under SETH, a kernel that jumps has no subquadratic product even in nearly constant "
-            "dimension. Fast instead: a smooth kernel such as Gaussian or Student."
+            "Under SETH, a kernel that jumps has no subquadratic product once the dimension grows "
+            "even slowly. In d <= 3 dimensions, Threshold takes time n^(2 - 1/d). "
+            "Fast instead: a smooth kernel such as Gaussian or Student."
         )
     for product, why in (
         (GaussProduct, "The Gaussian factors by coordinate, so a fast Gauss transform exists."),

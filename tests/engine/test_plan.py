@@ -24,12 +24,13 @@ def points(n, d):
         (kernels.Gaussian(1e-4), 10, "polynomial"),
         (kernels.AbsInnerProduct(), 2, "sweep"),
         (kernels.Gaussian(3.0), 30, "direct"),
-        (kernels.Threshold(0.1), 2, "direct"),
+        (kernels.Threshold(0.1), 2, "boxes"),
+        (kernels.Threshold(0.1), 5, "direct"),
     ],
 )
 def test_many_points_get_the_fast_product_that_fits_if_there_is_one(kernel, d, method):
     step = plan(points(100_000, d), kernel).multiply
-    assert (step.method, step.near_linear) == (method, method != "direct")
+    assert (step.method, step.near_linear) == (method, method not in ("direct", "boxes"))
 
 
 @pytest.mark.parametrize("n", [300, 20_000])

@@ -50,6 +50,12 @@ class Tree(NamedTuple):
             result[parents[first:last]] = combine(result[children], result[children + 1])
         return result
 
+    def subtrees(self, size: int) -> Array:
+        """The largest nodes with at most `size` >= LEAF_SIZE points. They hold each point once."""
+        parents = self.left[self.stop - self.start > size]
+        nodes = np.concatenate([[0], parents, parents + 1])
+        return np.sort(nodes[self.stop[nodes] - self.start[nodes] <= size])
+
     def common_labels(self, labels: Array) -> Array:
         """For each node, the label that all its points share, or -1."""
         changes = np.concatenate([[0], np.cumsum(labels[1:] != labels[:-1])])

@@ -1,4 +1,4 @@
-"""From a method's sample to a sparsifier: oversample, resample, rebalance, check, and try again.
+"""From a method's sample to a sparsifier: oversample, resample, calibrate, check, and try again.
 
 The constants of the published bounds are too large to run, so the number of edges starts from
 what is usually enough, and a measurement of the error decides whether it was.
@@ -12,10 +12,11 @@ import scipy.sparse as sp
 from sklearn.exceptions import ConvergenceWarning
 
 from ...utils.limits import memory_limit, require_memory
-from ...utils.typing import Sparse
+from ...utils.typing import Array, Sparse
+from ._kernel_table import SMALLEST_WEIGHT
 from .calibrate import match_cuts, match_degrees
 from .cloud import Cloud
-from .edges import Edges, Sampler
+from .edges import Cuts, Edges, Sampler
 from .oversample import oversample
 from .resistance import resample, with_resistances
 from .samplers.inner_product import InnerProductSampler
@@ -35,7 +36,7 @@ METHODS: dict[str, type[Sampler]] = {
 _BOX_FEATURES = 4
 # Edges a point in a sketch.
 _SKETCH_DENSITY = 14.0
-# A rebalanced sample of k edges a point has an error near this over sqrt(k); a random regular
+# A calibrated sample of k edges a point has an error near this over sqrt(k); a random regular
 # graph has sqrt(2 / k).
 _ERROR_CONSTANT = 1.5
 # Beyond this many points, the worst of their cuts sets the error, and edges grow with log n.
@@ -52,6 +53,9 @@ _GUIDE_DENSITY = 14.0
 # The relative standard error of a method's degrees is about this over its density.
 _DEGREE_NOISE = 1.5
 _TRUE_DEGREE_NOISE = 0.005
+# Comparing two samples does not show the error of the degrees that both were calibrated to. So
+# that error must stay below eps by this factor.
+_DEGREE_MARGIN = 1.5
 # Peak bytes for each edge of the oversample, with its copies and the graphs made from it.
 _EDGE_BYTES = 130
 
@@ -68,7 +72,8 @@ def sketch(cloud: Cloud, method: str, rng: np.random.Generator) -> Sparse:
     sampler, n = METHODS[method], cloud.n_points
     if n - 1 <= 2 * _SKETCH_DENSITY:
         return _complete_graph(cloud)
-    return _calibrated_sample(sampler(cloud, _SKETCH_DENSITY, rng), rng)
+    sample = oversample(sampler(cloud, _SKETCH_DENSITY, rng), rng)
+    return _calibrated(*sample, _DEGREE_NOISE / _SKETCH_DENSITY)
 
 
 def sparsify(
@@ -100,8 +105,8 @@ def sparsify(
         if best is None or error < least:
             best, least = H, error
         # The oversample grows faster, because its own error may be what missed.
-        growth = min((error / aim) ** 2, 2.0)
-        kept, drawn = min(kept * growth, budget), min(drawn * growth * 1.5, 4 * n)
+        growth = min((error / (_AIM * eps)) ** 2, 2.0)
+        kept, drawn = min(kept * growth, budget), min(drawn * growth * 1.25, 4 * n)
         if n * _EDGE_BYTES * drawn > memory_limit():
             break
     warnings.warn(
@@ -136,11 +141,19 @@ def _complete_graph(cloud: Cloud) -> Sparse:
     return Edges(i, j, cloud.weights(i, j), ones, ones).graph(n)
 
 
-def _calibrated_sample(sampler: Sampler, rng: np.random.Generator) -> Sparse:
-    """An oversample, rebalanced to the method's own estimate of the degrees."""
-    edges, degrees, weak_cuts = oversample(sampler, rng)
-    noise = _DEGREE_NOISE / sampler.density
+def _calibrated(edges: Edges, degrees: Array, weak_cuts: list[Cuts], noise: float) -> Sparse:
+    """The graph of the edges, calibrated to estimates whose relative standard error is `noise`."""
     return match_degrees(match_cuts(edges, weak_cuts, noise), degrees, noise).graph(len(degrees))
+
+
+def _pooled(first: Array, second: Array) -> tuple[Array, float]:
+    """The mean of two independent estimates of the degrees, and about its largest error.
+
+    Half of their difference has the same variance as their mean.
+    """
+    mean = (first + second) / 2
+    known = mean > SMALLEST_WEIGHT
+    return mean, float((np.abs(first - second)[known] / (2 * mean[known])).max(initial=0))
 
 
 def _attempt(
@@ -151,7 +164,10 @@ def _attempt(
     truth: Truth | None,
     rng: np.random.Generator,
 ) -> tuple[Sparse, float]:
-    """A graph of about `kept` and at most `budget` edges a point, and its error up to `limit`."""
+    """A graph of about `kept` and at most `budget` edges a point, and its measured error.
+
+    The measurement stops as soon as it exceeds `limit`.
+    """
     n, n_threads = sampler.cloud.n_points, sampler.cloud.n_threads
     edges, degrees, weak_cuts = oversample(sampler, rng)
     count = n * kept
@@ -162,7 +178,12 @@ def _attempt(
         edges = resample(edges, 0.99 * n * budget, rng)
     noise = _DEGREE_NOISE / sampler.density
     edges = match_cuts(edges, weak_cuts, noise)
-    if truth is not None:
+    if truth is None:
+        other_edges, other_degrees, other_cuts = oversample(sampler, rng)
+        degrees, degree_error = _pooled(degrees, other_degrees)
+        other = _calibrated(other_edges, degrees, other_cuts, noise)
+        del other_edges
+    else:
         degrees, noise = truth(LOOSE_TOL).degrees, _TRUE_DEGREE_NOISE
     edges = match_degrees(edges, degrees, noise)
     H = guide = edges.graph(n)
@@ -171,6 +192,5 @@ def _attempt(
     del edges
     if truth is not None:
         return H, Pencil(H, guide, degrees, rng, n_threads).against_truth(truth, limit)
-    other = _calibrated_sample(sampler, rng)
     error = Pencil(H, guide, other.sum(axis=1), rng, n_threads).against_sample(other, limit)
-    return H, max(error, spot_check(sampler.cloud, H, rng))
+    return H, max(error, _DEGREE_MARGIN * degree_error, spot_check(sampler.cloud, H, rng))

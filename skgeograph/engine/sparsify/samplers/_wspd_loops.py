@@ -54,13 +54,6 @@ def field_on(tree: Tree, values: Array) -> Field:
     return Field(values, tree.reduce(np.maximum, values), means)
 
 
-def subtrees(tree: Tree, size: int) -> Array:
-    """The largest nodes that hold at most `size` points. They cover each point once."""
-    parents = tree.left[tree.stop - tree.start > size]
-    nodes = np.concatenate([[0], parents, parents + 1])
-    return np.sort(nodes[tree.stop[nodes] - tree.start[nodes] <= size])
-
-
 @inline
 def _point_to_box(points: Array, p: int, boxes: Array, node: int) -> tuple[float, float]:
     near = far = 0.0

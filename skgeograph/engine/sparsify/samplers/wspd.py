@@ -13,7 +13,7 @@ from ...geometry.binary_tree import box_tree
 from .._kernel_table import SMALLEST_WEIGHT, tabulate
 from ..cloud import Cloud
 from ..edges import Edges, Sampler, task_seeds
-from ._wspd_loops import Field, Groups, draw_pairs, estimate_outflows, field_on, groups_on, subtrees
+from ._wspd_loops import Field, Groups, draw_pairs, estimate_outflows, field_on, groups_on
 
 # Beyond this, hardly any two boxes are separated, and the walk visits nearly all pairs.
 MAX_FEATURES = 8
@@ -43,7 +43,7 @@ class WspdSampler(Sampler):
         self.table = tabulate(cloud.kernel, self.boxes[0])
         self.mass = field_on(self.tree, cloud.point_masses[self.tree.order])
         self.height = self.tree.height
-        self.roots = subtrees(self.tree, _TASK_POINTS)
+        self.roots = self.tree.subtrees(_TASK_POINTS)
 
     def draw(
         self, labels: Array, wanted: Array, density: float, rng: np.random.Generator
