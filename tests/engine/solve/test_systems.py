@@ -42,7 +42,10 @@ def test_running_out_of_iterations_warns():
         pytest.param(lambda n: kernels.Gaussian(n), id="sparsifier"),
     ],
 )
-def test_iterations_barely_grow_when_the_graph_gets_longer(kernel_for):
+def test_iterations_barely_grow_when_the_graph_gets_longer(kernel_for, monkeypatch):
+    # Otherwise only the shorter graph would be small enough for an exact factor.
+    monkeypatch.setattr("skgeograph.engine.affinity.complete._DENSE_NODES", 0)
+
     def iterations(n):
         X = np.random.default_rng(0).random((n, 2))
         y = np.where(np.arange(n) < 6, X[:, 0], np.nan)
