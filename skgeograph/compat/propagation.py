@@ -29,7 +29,7 @@ from ._kernels import engine_kernel, kernel_problem, pairwise_matrix
 from ._neighbors import connectivity, fitted_search, neighbor_lists
 
 # Measured: below this many rows scikit-learn's fit is as fast.
-_LEAST_ROWS = {"rbf": 700, "knn": 5000}
+_LEAST_ROWS = {"rbf": 1000, "knn": 5000}
 # The tolerance of products. Rows down to 1e-5 of the largest are then right at the first try.
 _PRODUCT_TOL = 1e-9
 # Steps that the clamped iteration is expected to take, for the choice of product.

@@ -104,7 +104,7 @@ def test_a_subclass_that_changes_the_graph_is_not_ignored(monkeypatch):
             return rbf_kernel(X, y)
 
     calls = []
-    rows, y = blobs(900)
+    rows, y = blobs(1100)
     Complete().fit(rows, first_labels(y))
     assert calls
     monkeypatch.setenv("SKGEOGRAPH_FALLBACK", "0")
@@ -171,7 +171,7 @@ def test_a_grid_search_in_two_processes_scores_as_scikit_learn_does(maybe_patche
         pipeline = make_pipeline(pca(2), spreading(gamma=1))
         grid = {"labelspreading__alpha": [0.2, 0.6]}
         search = GridSearchCV(pipeline, grid, cv=2, n_jobs=n_jobs, error_score="raise")
-        search.fit(*blobs(1600, radius=2.0))
+        search.fit(*blobs(2100, radius=2.0))
         return search.cv_results_["mean_test_score"], search.best_estimator_
 
     ours, best = scores(compat.KernelPCA, compat.LabelSpreading, 2)
