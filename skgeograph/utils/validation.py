@@ -93,5 +93,6 @@ def check_weights_matrix(W: Points, name: str) -> Points:
         raise ValueError(f"{name} has shape {W.shape}, but a matrix of weights must be square.")
     refuse_negative(W, name)
     if sp.issparse(W):
-        return compact_csr(W - sp.diags_array(W.diagonal()))
+        diagonal = W.diagonal()
+        return compact_csr(W - sp.diags_array(diagonal) if diagonal.any() else W)
     return W - np.diag(np.diag(W))

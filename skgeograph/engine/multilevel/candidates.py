@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from ...utils.typing import Array
 from ..spectral.assign_labels import Rounding
-from .features import directions, lloyd, smooth, ward_clusters
+from .features import directions, lazy_steps, lloyd, smooth, ward_clusters
 from .level import Level, renumber
 from .merging import merge, normalized_cut_linkage
 from .moves import LocalMoves
@@ -42,7 +42,7 @@ def by_modularity(moves: LocalMoves, groups: Array, count: int) -> Array:
         target = round(multiple * count)
         if labels.max() + 1 > target:
             merged = merge(moves.level.contract(labels), target)[labels]
-            labels = moves.refine(merged, _ROUNDS, groups)
+            labels = moves.refine(merged, _ROUNDS, groups if target == count else None)
     return labels
 
 
@@ -67,7 +67,7 @@ def by_eigenvectors(
         merge(level.contract(pieces), count)[pieces],
         merge(level.contract(refined), count, normalized_cut_linkage)[refined],
     ]
-    return [moves.refine(labels, _ROUNDS, groups) for labels in merged]
+    return [moves.refine(merged[0], _ROUNDS, groups), moves.refine(merged[1], _ROUNDS, groups)]
 
 
 def by_features(level: Level, features: Array, groups: Array, start: Array) -> list[Array]:
@@ -87,20 +87,19 @@ def _leading_vectors(level: Level, groups: Array, count: int) -> Array:
 
     They are exact among the vectors that are constant on each group, and are then smoothed.
     """
-    inside = level.volumes - level.degrees
     volumes = level.volumes + _REGULARIZATION * level.volumes.mean()
-    coarse = level.contract(groups)
+    coarse, unit = level.contract(groups), volumes.mean()
     matrix = coarse.W.toarray() if sp.issparse(coarse.W) else coarse.W.copy()
     np.fill_diagonal(matrix, coarse.volumes - coarse.degrees)
-    scales, m = np.bincount(groups, volumes)[:, None] ** -0.5, coarse.n_nodes
+    scales = (np.bincount(groups, volumes)[:, None] / unit) ** -0.5
+    matrix = (matrix / unit * scales * scales.T).astype(np.float32)
     # The divide-and-conquer driver is not troubled by equal eigenvalues, as of components.
-    vectors = scipy.linalg.eigh(matrix * scales * scales.T, driver="evd", check_finite=False)[1]
+    vectors = scipy.linalg.eigh(matrix, driver="evd", check_finite=False)[1]
     vectors = (vectors[:, ::-1][:, :count] * scales)[groups]
-    if m == level.n_nodes:
+    if coarse.n_nodes == level.n_nodes:
         return vectors
-    staying = (inside / volumes + 0.5)[:, None]
-    for _ in range(_POWER_STEPS):
-        vectors = level.W @ vectors / volumes[:, None] + staying * vectors
-    lengths, axes = np.linalg.eigh(vectors.T @ (vectors * volumes[:, None]))
-    kept = lengths > 1e-14 * lengths[-1]
+    staying = (level.volumes - level.degrees) / volumes + 0.5
+    vectors = lazy_steps(level.W, 1 / volumes, staying, vectors.astype(np.float32), _POWER_STEPS)
+    lengths, axes = np.linalg.eigh(vectors.T @ (vectors * (volumes / unit)[:, None]))
+    kept = lengths > 1e-10 * lengths[-1]
     return vectors @ (axes[:, kept] / np.sqrt(lengths[kept]))

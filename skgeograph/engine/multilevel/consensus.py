@@ -10,8 +10,9 @@ from functools import reduce
 import numpy as np
 import scipy.sparse as sp
 
-from ...utils.typing import Array
-from .level import Level, intersect, sparse_indicator
+from ...utils.parallel import slices
+from ...utils.typing import Array, Weights
+from .level import Level, indicator, intersect
 from .merging import merge
 
 # A clustering's vote is its cut fraction, plus this floor, to this power. One that cuts half as
@@ -20,7 +21,8 @@ _CUT_FLOOR, _CUT_POWER = 0.01, -2.0
 # A part lighter than this fraction of a mean cluster takes no part in the merging.
 _MIN_PART = 0.02
 # The most parts that are merged: this many, or this many for each cluster.
-_MAX_PARTS, _MAX_PARTS_PER_CLUSTER = 150, 4
+_MAX_PARTS, _MAX_PARTS_PER_CLUSTER = 128, 4
+_BLOCK_ENTRIES = 1 << 21
 
 
 def consensus(level: Level, clusterings: list[Array], count: int) -> Array:
@@ -35,20 +37,22 @@ def consensus(level: Level, clusterings: list[Array], count: int) -> Array:
     table = np.array([labels[members] for labels in clusterings])
     votes = np.array([quotient.contract(row).cut_fraction + _CUT_FLOOR for row in table])
     votes **= _CUT_POWER
+    masses, large = quotient.masses, _large_parts(quotient.masses, count)
     # One column for each cluster of each clustering. Products of two rows sum the shared votes.
-    columns = (table + count * np.arange(len(table))[:, None]).T
-    values = np.tile(np.sqrt(votes / votes.sum()), len(members))
-    profiles = sp.csr_array((values, columns.ravel(), np.arange(len(members) + 1) * len(table)))
-    masses = quotient.masses
-    large = _large_parts(masses, count)
-    weighted = sp.diags_array(masses[large]) @ profiles[large]
-    together = Level(weighted @ weighted.T, masses[large], masses[large])
+    blocks = [
+        indicator(row, count) * v
+        for row, v in zip(table, np.sqrt(votes / votes.sum()), strict=True)
+    ]
+    profiles = sp.hstack(blocks, "csr") if sp.issparse(blocks[0]) else np.hstack(blocks)
+    weighted = profiles[large] * masses[large, None]
+    together = Level(_stored(weighted @ weighted.T), masses[large], masses[large])
     labels = merge(together.contract(np.arange(len(large))), count)
     if labels.max() + 1 > count:
         return clusterings[int(votes.argmax())]
-    shares = masses[large] / np.bincount(labels, masses[large])[labels]
-    means = sparse_indicator(labels, count, shares).T @ profiles[large]
-    nearest = _nearest_means(profiles, means)
+    means = indicator(labels, count).T @ weighted / np.bincount(labels, masses[large])[:, None]
+    halves = (means * means).sum(axis=1) / 2
+    rows = slices(len(masses), max(1, _BLOCK_ENTRIES // count))
+    nearest = np.concatenate([(profiles[each] @ means.T - halves).argmax(axis=1) for each in rows])
     if not np.bincount(nearest, minlength=count).all():
         nearest[large] = labels
     return nearest[parts]
@@ -71,13 +75,5 @@ def _large_parts(masses: Array, count: int) -> Array:
     return order[masses[order] >= lightest]
 
 
-def _nearest_means(profiles: sp.csr_array, means: sp.csr_array) -> Array:
-    """For each row, the nearest of the means with which it shares a vote."""
-    closeness = sp.csr_array(profiles @ means.T)
-    # Lengths are at most one, so the added one keeps every stored entry above the absent zeros.
-    closeness.data += 1 - (means * means).sum(axis=1)[closeness.indices] / 2
-    rows = np.repeat(np.arange(closeness.shape[0]), np.diff(closeness.indptr))
-    best = closeness.data == closeness.max(axis=1).toarray().ravel()[rows]
-    nearest = np.zeros(closeness.shape[0], np.intp)
-    nearest[rows[best]] = closeness.indices[best]
-    return nearest
+def _stored(matrix: Weights) -> Weights:
+    return sp.csr_array(matrix) if sp.issparse(matrix) else matrix

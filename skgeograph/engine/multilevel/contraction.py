@@ -14,10 +14,15 @@ from .outliers import DETACHED
 
 # Local moves at resolution r end with about this many times r groups.
 _GROUPS_PER_RESOLUTION = 4
-_ROUNDS = 3
+_ROUNDS, _STALLED_ROUNDS = 3, 5
 # Local moves that keep more than this fraction of the nodes have stalled, and a step that keeps
 # more than that one is not worth a level.
-_STALLED, _STUCK = 0.6, 0.95
+_STALLED, _STUCK = 0.6, 0.9
+# A stall within this factor of the wanted size ends the contraction. Otherwise the resolution
+# falls, by at most that factor.
+_SLACK, _MAX_RESOLUTION_FALL = 1.5, 6.0
+# Communities are sought at a resolution well below their number, so that each can form whole.
+_COMMUNITIES_PER_RESOLUTION, _COMMUNITY_ROUNDS, _COMMUNITY_TRIES = 12, 10, 2
 # In a nearly complete graph no edge stands out, so groups are found on a node's strongest edges.
 _CROWDED_FRACTION, _CROWDED_DEGREE, _STRONGEST = 0.25, 30, 10
 _BLOCK_ENTRIES = 1 << 21
@@ -30,20 +35,28 @@ def contractions(
 
     Each step yields the group of each node, and the level of the groups.
     """
-    resolution, stalled = max_nodes / _GROUPS_PER_RESOLUTION, False
+    resolution, rounds = max_nodes / _GROUPS_PER_RESOLUTION, _ROUNDS
     while level.n_nodes > max_nodes:
-        if stalled:
+        if resolution < 1:
             groups = _with_closest(level, level.volumes.sum() / max_nodes)
         else:
             moves, singletons = LocalMoves(thinned(level), rng), np.arange(level.n_nodes)
-            groups = renumber(moves.run(singletons, resolution, _ROUNDS, keep_all=False))
+            groups = renumber(moves.run(singletons, resolution, rounds, keep_all=False))
         n_groups = int(groups.max()) + 1
-        if n_groups < min_nodes or (stalled and n_groups > _STUCK * level.n_nodes):
-            return
-        stalled |= n_groups > _STALLED * level.n_nodes
-        if n_groups <= _STUCK * level.n_nodes:
+        kept = n_groups / level.n_nodes
+        useful = n_groups >= min_nodes and kept <= _STUCK
+        if useful:
             level = level.contract(groups)
             yield groups, level
+        if (resolution < 1 and not useful) or (kept > _STALLED and n_groups < _SLACK * max_nodes):
+            return
+        if n_groups < min_nodes:
+            resolution = 0
+        elif kept > _STALLED:
+            # Inside a community of a sparse network, edges fall at random. Nothing merges there
+            # until the resolution is low enough for the whole community to form, over many rounds.
+            resolution /= min(n_groups / max_nodes, _MAX_RESOLUTION_FALL)
+            rounds = _STALLED_ROUNDS
 
 
 def contract_to(
@@ -56,12 +69,34 @@ def contract_to(
     return index, last
 
 
+def communities(level: Level, count: int, rng: np.random.Generator) -> Array | None:
+    """At least `count` large groups, from many rounds at a low resolution, or None if they fail.
+
+    Where neighbours have few neighbours in common, a small group is held together by single
+    edges, and many of those lead to other communities. A large group gives a node many votes.
+    """
+    moves, resolution = (
+        LocalMoves(thinned(level), rng),
+        max(1.0, count / _COMMUNITIES_PER_RESOLUTION),
+    )
+    for _ in range(_COMMUNITY_TRIES):
+        groups = moves.run(np.arange(level.n_nodes), resolution, _COMMUNITY_ROUNDS, keep_all=False)
+        groups = renumber(groups)
+        shares = np.bincount(groups, level.volumes) / level.volumes.sum()
+        if len(shares) > (1 - _STALLED) * level.n_nodes:
+            return None
+        # The inverse of this sum is the effective number of groups.
+        if len(shares) > count and shares @ shares < min(2 / count, 0.6):
+            return groups
+        resolution *= _MAX_RESOLUTION_FALL
+    return None
+
+
 def _with_closest(level: Level, max_volume: float) -> Array:
     """Groups in which each small node joins the neighbour that it is most tied to beyond chance.
 
-    Inside a community of a sparse network, edges fall at random, so modularity at a high
-    resolution merges nothing there, and at a low one it merges all at once. Detached nodes stay
-    apart.
+    This is the last resort, where local moves merge either nothing or too much. Detached nodes
+    stay apart.
     """
     W, n = sp.csr_array(level.W), level.n_nodes
     attached = level.degrees >= DETACHED * level.volumes

@@ -3,14 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.cluster.hierarchy import linkage
 
 from ...utils.typing import Array, Points
 from ..spectral.partition import outlier_mass
 from .candidates import LIGHT_SMOOTHING, MAX_WARD_GROUPS
 from .consensus import adjusted_rand_index
 from .contraction import contract_to
-from .features import cut_dendrogram, directions, group_means, lloyd, smooth
+from .features import cut_dendrogram, directions, group_means, lloyd, smooth, ward_tree
 from .level import Level, renumber
 from .merging import merge
 from .moves import LocalMoves
@@ -28,8 +27,8 @@ _FEATURE_WEIGHT = 0.6
 # Of two equally stable and clean clusterings, the one with more clusters says more.
 _DETAIL_POWER = 0.25
 # Clusters of fewer groups than this, on average, persist only because the scan starts from them.
-# They count only if they cut less than this.
-_MIN_GROUPS_PER_CLUSTER, _CLEAN_CUT = 2.5, 0.2
+# They count only if they cut little. The groups of a large network may be whole communities.
+_MIN_GROUPS_PER_CLUSTER, _CLEAN_CUT, _CLEAN_CUT_IF_LARGE = 2.5, 0.2, 0.6
 # The best clusters of a single Gaussian stay below this quality, without features and with them.
 _MIN_QUALITY, _MIN_QUALITY_WITH_FEATURES = 0.2, 0.38
 
@@ -112,7 +111,8 @@ def scan_resolutions(pyramid: Pyramid, points: Points | None, rng: np.random.Gen
         for (_, clusters), stable in zip(path, stability, strict=True)
     ]
     most = level.n_nodes / _MIN_GROUPS_PER_CLUSTER
-    scales = [s for s in scales if len(s.sizes) <= most or s.cut_fraction < _CLEAN_CUT] or scales
+    clean = _CLEAN_CUT_IF_LARGE if pyramid.steps else _CLEAN_CUT
+    scales = [s for s in scales if len(s.sizes) <= most or s.cut_fraction < clean] or scales
     floor = _MIN_QUALITY if points is None else _MIN_QUALITY_WITH_FEATURES
     return Scan(groups[pyramid.index], scales, floor)
 
@@ -145,11 +145,11 @@ def _persistence(path: list[Array], masses: Array) -> Array:
 
 def _agreement_with_kmeans(path: list[Array], values: Array, masses: Array) -> Array:
     """For each clustering, its adjusted Rand index with k-means for as many clusters."""
-    tree = linkage(values, "ward") if 1 < len(values) <= MAX_WARD_GROUPS else None
+    tree = ward_tree(values) if 1 < len(values) <= MAX_WARD_GROUPS else None
     known: dict[int, float] = {1: 0.0}
     for labels in path:
         count = int(labels.max()) + 1
         if count not in known:
-            start = labels if tree is None else cut_dendrogram(tree, count)
-            known[count] = adjusted_rand_index(labels, lloyd(values, masses, start, 3), masses)
+            start, steps = (labels, 1) if tree is None else (cut_dendrogram(tree, count), 3)
+            known[count] = adjusted_rand_index(labels, lloyd(values, masses, start, steps), masses)
     return np.array([known[int(labels.max()) + 1] for labels in path])

@@ -4,10 +4,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from scipy.cluster.hierarchy import linkage
+from scipy.spatial.distance import squareform
 
 from ...utils.parallel import slices
-from ...utils.typing import Array, Points
-from .level import Level, indicator, renumber, sparse_indicator
+from ...utils.typing import Array, Points, Weights
+from .level import Level, renumber, sparse_indicator
 
 # Principal components that are kept. The later ones hold more noise than structure.
 _COMPONENTS = 50
@@ -15,6 +16,8 @@ _COMPONENTS = 50
 _OVERSAMPLING, _POWER_STEPS = 10, 2
 # Up to this many columns, the covariance matrix is cheaper than the range finder.
 _COVARIANCE_COLUMNS = 128
+# Up to this many clusters, a dense product gives their means sooner than a sparse one.
+_DENSE_CLUSTERS = 32
 _BLOCK_ENTRIES = 1 << 20
 
 
@@ -68,16 +71,19 @@ def principal_components(points: Points, masses: Array, rng: np.random.Generator
 
 def smooth(level: Level, values: Array, steps: int) -> Array:
     """Average the nodes' rows of values over `steps` steps of a lazy random walk."""
-    rates = 0.5 / level.volumes
-    staying = (1 - level.degrees * rates).astype(values.dtype)[:, None]
-    if sp.issparse(level.W):
-        W = level.W
-        walk = sp.csr_array(
-            (W.data * np.repeat(rates, np.diff(W.indptr)), W.indices, W.indptr), W.shape
-        )
+    return lazy_steps(
+        level.W, 0.5 / level.volumes, 1 - level.degrees / level.volumes / 2, values, steps
+    )
+
+
+def lazy_steps(W: Weights, rates: Array, staying: Array, values: Array, steps: int) -> Array:
+    """Multiply by diag(rates) W + diag(staying) some times, in the precision of the values."""
+    if sp.issparse(W):
+        scaled = (W.data * np.repeat(rates, np.diff(W.indptr))).astype(values.dtype)
+        walk = sp.csr_array((scaled, W.indices, W.indptr), W.shape)
     else:
-        walk = level.W * rates[:, None]
-    walk = walk.astype(values.dtype)
+        walk = (W * rates[:, None]).astype(values.dtype)
+    staying = staying.astype(values.dtype)[:, None]
     for _ in range(steps):
         values = walk @ values + staying * values
     return values
@@ -92,7 +98,15 @@ def directions(values: Array) -> Array:
 def ward_clusters(values: Array, masses: Array, groups: Array, count: int) -> Array:
     """`count` clusters of whole groups, by Ward's method on the groups' means."""
     means = _means(values, masses, groups)
-    return cut_dendrogram(linkage(means, "ward"), count)[groups] if len(means) > count else groups
+    return cut_dendrogram(ward_tree(means), count)[groups] if len(means) > count else groups
+
+
+def ward_tree(points: Array) -> Array:
+    """SciPy's Ward linkage, from distances that a matrix product gives sooner than SciPy."""
+    points = points - points.mean(axis=0, dtype=np.float64)
+    halves = np.einsum("ij,ij->i", points, points) / 2
+    gaps = squareform(halves[:, None] + halves - points @ points.T, checks=False)
+    return linkage(np.sqrt(2 * np.maximum(gaps, 0)), "ward")
 
 
 def lloyd(values: Array, masses: Array, labels: Array, max_steps: int = 10) -> Array:
@@ -121,6 +135,9 @@ def cut_dendrogram(tree: Array, count: int) -> Array:
 
 def _means(values: Array, masses: Array, labels: Array) -> Array:
     totals = np.bincount(labels, masses)
-    shares = (masses / totals[labels]).astype(values.dtype)
-    members = indicator(labels, len(totals)).astype(values.dtype)
-    return members.T @ (values * shares[:, None])
+    shares, n = (masses / totals[labels]).astype(values.dtype), len(labels)
+    if len(totals) > _DENSE_CLUSTERS:
+        return sp.csc_array((shares, labels, np.arange(n + 1)), (len(totals), n)) @ values
+    averaging = np.zeros((len(totals), n), values.dtype)
+    averaging[labels, np.arange(n)] = shares
+    return averaging @ values

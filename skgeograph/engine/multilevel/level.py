@@ -10,7 +10,11 @@ from ..solve.base import StoredGraph
 from ._loops import sum_edges
 
 # Up to this many nodes, dense arithmetic is cheaper than SciPy's sparse bookkeeping.
-DENSE_NODES = 200
+_DENSE_NODES = 128
+# An indicator matrix of up to this many entries is cheaper dense.
+_DENSE_ENTRIES = 40_000
+# A larger graph is faster sparse if less than this fraction of its weights are not zero.
+_SPARSE_FRACTION = 0.15
 # From this many stored weights, compiled loops repay the second or two that compiling takes.
 _COMPILED_WEIGHTS = 700_000
 # Weights in one call of a compiled loop, between which an interrupt is noticed.
@@ -72,21 +76,21 @@ class Level(NamedTuple):
         count = int(labels.max()) + 1
         if not sp.issparse(self.W):
             members = indicator(labels, count)
-            members = members.toarray() if self.n_nodes > DENSE_NODES >= count else members
-            W = members.T @ (self.W @ members)
+            W = members.T @ (members.T @ self.W).T
         elif self.compiled:
             W = _compact(self._summed_edges(labels, count))
-        elif count <= DENSE_NODES:
+        elif count * count <= max(_DENSE_ENTRIES, self.W.nnz):
             pairs = np.repeat(labels * count, np.diff(self.W.indptr))
             pairs += labels.take(self.W.indices)
             W = np.bincount(pairs, self.W.data, count * count).reshape(count, count)
         else:
-            members = indicator(labels, count)
+            members = sparse_indicator(labels, count)
             W = members.T.tocsr() @ self.W @ members
             W.data[W.indices == np.repeat(np.arange(count), np.diff(W.indptr))] = 0
             W.eliminate_zeros()
         if not sp.issparse(W):
             np.fill_diagonal(W, 0)
+            W = _compact(W)
         volumes, masses = np.bincount(labels, self.volumes), np.bincount(labels, self.masses)
         return self._replace(W=W, volumes=volumes, masses=masses)
 
@@ -100,8 +104,9 @@ class Level(NamedTuple):
     def edges(self) -> tuple[Array, Array, Array]:
         """The two ends and the weight of each edge, once."""
         if not sp.issparse(self.W):
-            tails, heads = np.nonzero(np.triu(self.W))
-            return tails, heads, self.W[tails, heads]
+            tails, heads = np.nonzero(self.W)
+            upper = tails < heads
+            return tails[upper], heads[upper], self.W[tails[upper], heads[upper]]
         tails = np.repeat(np.arange(self.n_nodes), np.diff(self.W.indptr))
         upper = np.flatnonzero(tails < self.W.indices)
         return tails[upper], self.W.indices[upper], self.W.data[upper]
@@ -123,9 +128,11 @@ class Level(NamedTuple):
 
 def indicator(labels: Array, count: int) -> Weights:
     """The (n, count) matrix with a one at each label. It is dense if it is small."""
-    if max(len(labels), count) <= DENSE_NODES:
-        return np.eye(count).take(labels, axis=0)
-    return sparse_indicator(labels, count)
+    if len(labels) * count > _DENSE_ENTRIES:
+        return sparse_indicator(labels, count)
+    matrix = np.zeros((len(labels), count))
+    matrix[np.arange(len(labels)), labels] = 1
+    return matrix
 
 
 def sparse_indicator(labels: Array, count: int, weights: Array | None = None) -> Sparse:
@@ -150,4 +157,9 @@ def intersect(first: Array, second: Array) -> tuple[Array, Array]:
 
 
 def _compact(W: Weights) -> Weights:
-    return W.toarray() if sp.issparse(W) and W.shape[0] <= DENSE_NODES else W
+    """The weights in the faster form: dense if they are few nodes', or if many are not zero."""
+    if W.shape[0] <= _DENSE_NODES:
+        return W.toarray() if sp.issparse(W) else W
+    if not sp.issparse(W) and np.count_nonzero(W) < _SPARSE_FRACTION * W.size:
+        return sp.csr_array(W)
+    return W

@@ -25,8 +25,8 @@ _SETTLED = 1e-3
 _MIN_GAIN = 1e-12
 # A dense table of the nodes' weights to all clusters is faster up to this many entries an edge.
 _DENSE_TIES = 6
-# Rounds in which whole groups move. They are few, so rounds are cheap.
-_GROUP_ROUNDS = 5
+# Rounds in which whole groups move, if they have this many nodes on average.
+_GROUP_ROUNDS, _MIN_GROUP_SIZE = 3, 5
 
 
 class LocalMoves:
@@ -53,7 +53,7 @@ class LocalMoves:
 
     def refine(self, labels: Array, rounds: int, groups: Array | None = None) -> Array:
         """Improve clusters without changing their number: move whole `groups`, then nodes."""
-        if groups is None or groups.max() + 1 == len(groups):
+        if groups is None or _MIN_GROUP_SIZE * (groups.max() + 1) > len(groups):
             resolution = fitted_resolution(self.level.contract(labels))
             return self.run(labels, resolution, rounds, keep_all=True)
         parts, members = intersect(groups, labels)

@@ -34,8 +34,13 @@ def detached_nodes(level: Level, min_mass: float) -> Array:
         closeness = average_linkage(groups, tails, heads, weights)
         return np.where(fits & open_[tails] & open_[heads], closeness, -np.inf)
 
-    groups = merge(level, 1, within_size) if 2 * level.masses.min() < min_mass else None
-    return is_detached(level) if groups is None else is_detached(level.contract(groups))[groups]
+    if 2 * level.masses.min() >= min_mass:
+        return is_detached(level)
+    # The large nodes take no part, so one node stands for them all.
+    groups = renumber(np.cumsum(small) * small)
+    level = level.contract(groups)
+    merged = merge(level, 1, within_size)
+    return is_detached(level.contract(merged))[merged[groups]]
 
 
 def _outlier_groups(level: Level, labels: Array) -> tuple[Array, int]:

@@ -10,7 +10,7 @@ from ..solve.base import StoredGraph
 from ..spectral.assign_labels import Rounding
 from . import candidates
 from .consensus import consensus
-from .contraction import contract_to, contractions
+from .contraction import communities, contract_to, contractions
 from .features import group_means, principal_components
 from .level import Level
 from .moves import LocalMoves
@@ -18,11 +18,13 @@ from .outliers import detached_nodes
 
 # Candidates are found on at most this many nodes, or this many for each cluster.
 _TOP_NODES, _TOP_NODES_PER_CLUSTER = 12_000, 8
+# If a first contraction keeps this fraction of the edges, neighbours have few neighbours in common.
+_WITHOUT_LOCALITY = 0.85
 # A network keeps most of its edges as it shrinks, so it is contracted further: to this many
 # weights, or this many nodes.
 _TOP_WEIGHTS, _MIN_TOP_NODES = 1_000_000, 1000
 # Their first steps see groups of these nodes: this many, or this many for each cluster.
-_GROUPS, _GROUPS_PER_CLUSTER, _MIN_NODES_PER_GROUP = 400, 6, 3
+_GROUPS, _GROUPS_PER_CLUSTER, _MIN_NODES_PER_GROUP = 400, 6, 6
 # Rounds of local moves on each level on the way back.
 _ROUNDS = 8
 
@@ -49,10 +51,15 @@ class Pyramid:
     def build(cls, level: Level, count: int, rng: np.random.Generator) -> Self:
         """Contract a graph that is to be cut into about `count` clusters."""
         steps, index = [], np.arange(level.n_nodes)
-        fewest, size = candidates.spare_count(count), _TOP_NODES_PER_CLUSTER * count
+        size = _TOP_NODES_PER_CLUSTER * count
         smallest, size = max(_MIN_TOP_NODES, size), max(_TOP_NODES, size)
         while True:
-            for groups, coarse in contractions(level, size, fewest, rng):
+            for groups, coarse in contractions(level, size, count + 1, rng):
+                if not steps and coarse.W.size > _WITHOUT_LOCALITY * level.W.size:
+                    found = communities(level, count, rng)
+                    if found is not None:
+                        top = cls.build(level.contract(found), count, rng)
+                        return cls([(level, found), *top.steps], top.top, top.index[found])
                 steps.append((level, groups))
                 level, index = coarse, groups[index]
             if level.W.size <= _TOP_WEIGHTS or size == smallest:
@@ -66,7 +73,7 @@ class Pyramid:
 
     def resolves(self, count: int) -> bool:
         """Whether the top has enough nodes for `count` clusters."""
-        return not self.steps or self.top.n_nodes >= _MIN_NODES_PER_GROUP * count
+        return not self.steps or self.top.n_nodes >= count
 
     def features(self, points: Points, keep: Array, rng: np.random.Generator) -> Array:
         """The principal components of the mean points of the top's nodes in the mask `keep`."""
