@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.utils import get_tags
 
 from ..utils.parallel import resolve_threads, safe_openmp, single_threaded_blas
 from ..utils.typing import Array
 from ..utils.validation import as_generator
-from ._dask.blocks import is_dask
-from ._dask.sample import sample_rows
+from ._dask.blocks import ROW_ATTRIBUTES, is_dask, is_dask_array, is_dask_frame, with_names
+from ._dask.inputs import aligned_blocks
+from ._dask.sample import Sample, Strata, sample_rows
 
 # Raise this when fitted attributes change, and convert older states in `__setstate__`.
 FORMAT_VERSION = 2
@@ -64,6 +66,8 @@ class KernelEstimator(BaseEstimator):
     n_jobs: int | None
     random_state: Any
     verbose: bool
+    # After a fit by blocks, the number in X of each row that was kept.
+    _positions: Array | None = None
 
     @contextmanager
     def _fitting(self) -> Iterator[Run]:
@@ -72,7 +76,8 @@ class KernelEstimator(BaseEstimator):
             raise ValueError(f"verbose={self.verbose!r} must be True or False.")
         run = Run(type(self).__name__, self.random_state, self.n_jobs, bool(self.verbose))
         self.__dict__.pop("_format_version", None)
-        self._cache, self._sampled = Cache(), False
+        self.__dict__.pop("_unsaved", None)
+        self._cache, self._sampled, self._positions = Cache(), False, None
         with single_threaded_blas(), safe_openmp():
             yield run
         self._format_version = FORMAT_VERSION
@@ -83,17 +88,20 @@ class KernelEstimator(BaseEstimator):
         X: Any,
         y: Any,
         sample_weight: Any,
-        strata: Callable[[Array], Array] = np.zeros_like,
+        strata: Strata = "targets",
     ) -> tuple[Any, Any, Any]:
-        """X, y and the weights as they are or, for a Dask array, as weighted landmarks."""
-        if not is_dask(X):
+        """X, y and the weights as they are or, for a Dask array or frame, as a weighted sample."""
+        if not is_dask(X) or (self._precomputed and is_dask_frame(X)):
             return X, y, sample_weight
         if self._precomputed:
             raise ValueError("A 'precomputed' X must be in memory, and not a Dask array.")
-        with run.stage("sampling landmarks"):
-            landmarks = sample_rows(X, y, sample_weight, strata, run.rng)
-        self._sampled = not landmarks.complete
-        return landmarks.X, None if y is None else landmarks.y, landmarks.weights
+        sample = self._sample(aligned_blocks(X, y, sample_weight), strata, run)
+        self._sampled, self._positions = not sample.complete, sample.positions
+        return with_names(sample.X, X), None if y is None else sample.y, sample.weights
+
+    def _sample(self, blocks: list[tuple[Any, Any, Any]], strata: Strata, run: Run) -> Sample:
+        with run.stage("sampling the rows"):
+            return sample_rows(blocks, strata, run.rng, get_tags(self).input_tags.allow_nan)
 
     @property
     def _precomputed(self) -> bool:
@@ -110,7 +118,18 @@ class KernelEstimator(BaseEstimator):
 
     def __getstate__(self) -> dict[str, Any]:
         # Lazy results are recipes that lead back to the data, which is not ours to save.
-        return {name: value for name, value in super().__getstate__().items() if not is_dask(value)}
+        state = super().__getstate__()
+        lazy = [name for name, value in state.items() if is_dask_array(value)]
+        kept = {name: value for name, value in state.items() if name not in lazy}
+        return kept | {"_unsaved": lazy} if lazy else kept
+
+    if not TYPE_CHECKING:  # A type checker would take any name for an attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            if name in ROW_ATTRIBUTES and name in vars(self).get("_unsaved", ()):
+                raise unsaved(self, name)
+            # A property that has raised an AttributeError raises it again, with its own message.
+            return object.__getattribute__(self, name)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state.get("_format_version", 0) > FORMAT_VERSION:
@@ -119,3 +138,16 @@ class KernelEstimator(BaseEstimator):
                 f"this release reads formats up to {FORMAT_VERSION}. Upgrade skgeograph."
             )
         super().__setstate__(state)
+
+
+def unsaved(estimator: Any, name: str) -> AttributeError:
+    """The error for a lazy attribute of a fit on a Dask array that has been saved and loaded."""
+    method = "predict" if hasattr(estimator, "predict") else "transform"
+    ways = {
+        "label_distributions_": "Use predict_proba(X).",
+        "eigenvectors_": "Use transform(X) / np.sqrt(eigenvalues_).",
+    }
+    way = ways.get(name, f"Use {method}(X).")
+    if method == "predict" and name in ("outliers_", "hierarchy_", "embedding_"):
+        way = f"Compute {name} before saving, or fit again. predict(X) still gives the labels."
+    return AttributeError(f"{name} is not saved with a fit on a Dask array, as it is lazy. {way}")

@@ -1,6 +1,7 @@
 """Spectral clustering of a kernel graph that is never formed."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,12 +13,12 @@ from ..kernels import Kernel, LocallyScaled
 from ..utils.parallel import safe_openmp, single_threaded_blas, slices
 from ..utils.typing import Array, Points, Sparse
 from ..utils.validation import check_count, check_number, check_option
-from ._base import Run
+from ._base import Run, unsaved
 from ._clustering import votes
 from ._clustering.routes import ROUNDINGS, Request
 from ._clustering.search import find_clusters
 from ._clustering.spectrum import Spectrum
-from ._dask.blocks import is_dask, lazily
+from ._dask.blocks import by_rows, is_dask, is_dask_frame, lazily, with_known_chunks, with_names
 from ._docs import with_shared_docs
 from ._graph_base import NODES_PER_EIGENVECTOR, RESIDUAL_PER_EPS, SparsifyingEstimator
 from ._input import GraphInput
@@ -91,6 +92,8 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
     _node_labels: Array
     _node_levels: Array | None
     _spectrum: Spectrum
+    # After a fit on a Dask frame, the node of each of its rows.
+    _frame_nodes: Array | None = None
 
     def __init__(
         self,
@@ -157,7 +160,11 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
             self._row_nodes = self._on_rows(data.nodes, np.arange(data.n_nodes), self._place)
             self._number_clusters()
             self.labels_, self._lazy_rows = self._node_labels[self._row_nodes], None
-        if is_dask(X):
+            self._frame_nodes = None
+        if is_dask_frame(X):
+            self._frame_nodes = lazily(self, "_nodes_of", X, self._row_nodes.dtype)
+            self.labels_ = self._node_labels[self._frame_nodes]
+        elif is_dask(X):
             self.labels_, self._lazy_rows = self.predict(X), X
         return self
 
@@ -225,8 +232,8 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         """
         check_is_fitted(self)
         if is_dask(X):
-            X = X.compute_chunk_sizes() if np.isnan(X.shape[0]) else X
-            X = X[votes.scored_rows(X.shape[0])].compute()
+            blocks = with_known_chunks(by_rows(X))
+            X = with_names(blocks[votes.scored_rows(len(blocks))].compute(), X)
         rows = self._validate_queries(X)
         chosen = votes.scored_rows(rows.shape[0])
         labels, run = self.predict(X)[chosen], Run(type(self).__name__, 0, self.n_jobs, False)
@@ -235,19 +242,25 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
 
     @property
     def outliers_(self) -> Array:
-        return self._of_training_rows("_outliers_of", bool)
+        return self._of_training_rows("outliers_", "_outliers_of", bool)
 
     @property
     def hierarchy_(self) -> Array:
         check_is_fitted(self)
         if self._node_levels is None:
             raise AttributeError("hierarchy_ needs a fit with n_clusters='auto'.")
-        return self._of_training_rows("_levels_of", np.int32, len(self._node_levels)).T
+        return self._of_training_rows(
+            "hierarchy_", "_levels_of", np.int32, len(self._node_levels)
+        ).T
 
     @property
     def embedding_(self) -> Array:
         check_is_fitted(self)
-        return self._of_training_rows("_embed", np.float64, self._spectrum.count)
+        if getattr(self, "_lazy_rows", None) is not None:
+            # The workers are sent the eigenpairs, so that none of them has to find its own.
+            values, vectors = self._eigenpairs()
+            self._spectrum = replace(self._spectrum, values=values, vectors=vectors)
+        return self._of_training_rows("embedding_", "_embed", np.float64, self._spectrum.count)
 
     @property
     def eigenvalues_(self) -> Array:
@@ -335,17 +348,14 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
     def _nodes_of(self, X: Any) -> Array:
         """The node of each row of X, or of each training row if X is None."""
         if X is None:
-            return self._row_nodes
+            return self._row_nodes if self._frame_nodes is None else self._frame_nodes
         return self._predict_rows(X, lambda rows: self._row_nodes[rows], self._place)
 
-    def _of_training_rows(self, method: str, dtype: Any, *width: int) -> Array:
+    def _of_training_rows(self, name: str, method: str, dtype: Any, *width: int) -> Array:
         """What a method gives for the training rows: lazily, if they are a Dask array."""
         check_is_fitted(self)
         if not hasattr(self, "_lazy_rows"):
-            raise AttributeError(
-                "A fit on a Dask array is saved without its rows, so labels_, outliers_, "
-                "hierarchy_ and embedding_ are gone once it is loaded. Use predict(X)."
-            )
+            raise unsaved(self, name)
         if self._lazy_rows is None:
             return getattr(self, method)(None)
         return lazily(self, method, self._lazy_rows, dtype, *width)

@@ -14,7 +14,7 @@ from ..utils.parallel import single_threaded_blas
 from ..utils.typing import Points, Sparse
 from ..utils.validation import compact_csr
 from ._affinity import build_affinity
-from ._dask.blocks import is_dask
+from ._dask.blocks import is_dask_array
 from ._docs import with_shared_docs
 from ._graph_base import SparsifyingEstimator
 from ._validation import warn_caller
@@ -93,7 +93,7 @@ class KernelGraphTransformer(
             The fitted estimator.
         """
         with self._fitting() as run:
-            if is_dask(X):
+            if is_dask_array(X):
                 raise ValueError(
                     "KernelGraphTransformer builds a graph on all rows in one process. Pass "
                     "X.compute(), or a sample of the Dask array."

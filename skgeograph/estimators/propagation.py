@@ -32,7 +32,7 @@ from ._semi_supervised.class_mass import check_class_prior, correct_masses
 from ._semi_supervised.objectives import OBJECTIVES
 from ._semi_supervised.refine import refine_shares
 from ._semi_supervised.suggest import margin_doubt, suggest_nodes
-from ._semi_supervised.targets import label_strata, read_labels
+from ._semi_supervised.targets import read_labels
 from ._validation import check_sample_weight, warn_caller
 
 _DEFAULT_ALPHA = 0.99
@@ -153,7 +153,7 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
         with self._fitting() as run:
             objective = OBJECTIVES[check_option("objective", self.objective, OBJECTIVES)]
             alpha = self._read_alpha()
-            rows, y, weights = self._in_memory(run, X, y, sample_weight, label_strata)
+            rows, y, weights = self._in_memory(run, X, y, sample_weight, "classes")
             data = self._read_input(rows, weights, run)
             has_label, labels = read_labels(y, self.unlabeled, len(data.rows))
             self.classes_, labelled, indicators = _read_classes(data, has_label, labels)
@@ -261,14 +261,16 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
         """
         check_is_fitted(self)
         n = check_count("n", n)
-        if self._sampled or not hasattr(self, "_has_label"):
+        if not hasattr(self, "_has_label"):
             raise ValueError(
-                "suggest_rows needs to know which training rows have a label, which a fit on a "
-                "large Dask array or by an earlier release does not keep. Fit again, in memory."
+                "suggest_rows needs to know which training rows have a label, which a fit by an "
+                "earlier release does not keep. Fit again."
             )
         if n > (~self._has_label).sum():
+            among = " in the sample of the Dask array" if self._sampled else ""
             raise ValueError(
-                f"n={n} is more than the {(~self._has_label).sum()} rows without a label. Lower n."
+                f"n={n} is more than the {(~self._has_label).sum()} rows without a label{among}. "
+                "Lower n."
             )
         self._require_unchanged_rows()
         with single_threaded_blas(), safe_openmp():
@@ -276,7 +278,8 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
         # Copies and rows without weight are suggested only when nothing else is left.
         others = ~self._has_label
         others[rows] = False
-        return np.append(rows, np.flatnonzero(others)[: n - len(rows)])
+        rows = np.append(rows, np.flatnonzero(others)[: n - len(rows)])
+        return rows if self._positions is None else self._positions[rows]
 
     def _suggest_distinct_rows(self, n: int) -> Array:
         run = Run(type(self).__name__, 0, self.n_jobs, verbose=False)

@@ -24,7 +24,7 @@ from ._semi_supervised.base import (
     gather_known,
     have_weight,
 )
-from ._semi_supervised.targets import read_targets, target_strata
+from ._semi_supervised.targets import read_targets
 from ._validation import check_sample_weight
 
 
@@ -103,7 +103,7 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, GraphEstimator):
         """
         with self._fitting() as run:
             tol = check_number("tol", self.tol, 0, 1)
-            rows, y, weights = self._in_memory(run, X, y, sample_weight, target_strata)
+            rows, y, weights = self._in_memory(run, X, y, sample_weight, "targets")
             data = self._read_input(rows, weights, run)
             has_target, targets = read_targets(y, len(data.rows))
             weighted = have_weight(data, has_target)

@@ -19,6 +19,7 @@ from skgeograph import (
     SparsifiedSpectralEmbedding,
 )
 from skgeograph.estimators._dask import sample
+from skgeograph.estimators._dask.inputs import aligned_blocks
 
 X, y = make_moons(70_000, noise=0.06, random_state=0)
 FEW = np.where(np.arange(len(y)) % 10_000 < 2, y, -1)
@@ -115,7 +116,7 @@ def test_a_worker_lost_in_the_middle_of_a_fit_changes_nothing(tmp_path):
 def test_landmarks_are_few_and_their_weights_are_unbiased():
     weights = np.random.default_rng(0).exponential(size=len(X))
     rows, rng = da.from_array(X, UNEVEN), np.random.default_rng(0)
-    found = sample.sample_rows(rows, FEW, weights, np.asarray, rng)
+    found = sample.sample_rows(aligned_blocks(rows, FEW, weights), "classes", rng)
     assert len(found.X) <= 50_000 and not found.complete
     assert (found.y >= 0).sum() == (FEW >= 0).sum()
     np.testing.assert_allclose(found.weights @ found.X, weights @ X, rtol=0.01)

@@ -1,4 +1,4 @@
-"""Dask arrays as aligned blocks of rows, and lazy results block by block."""
+"""Dask arrays and frames as blocks of rows, and results block by block."""
 
 import copy
 import sys
@@ -7,21 +7,50 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+from sklearn.utils.validation import validate_data
 
-from ...utils.typing import Array
+from ...utils.typing import Array, Points
 
 # Results that one task combines: few, since each may be tens of megabytes.
 _FAN_IN = 4
+# The fitted attributes with an entry for each row of X. No task needs them.
+ROW_ATTRIBUTES = (
+    "labels_",
+    "embedding_",
+    "eigenvectors_",
+    "transduction_",
+    "label_distributions_",
+)
 
 
-def is_dask(X: Any) -> bool:
+def is_dask_array(X: Any) -> bool:
     """Whether X is a Dask array. Nobody has one without having imported Dask."""
     module = sys.modules.get("dask.array")
     return module is not None and isinstance(X, module.Array)
 
 
+def is_dask_frame(X: Any) -> bool:
+    """Whether X is a Dask frame or series."""
+    module = sys.modules.get("dask.dataframe")
+    return module is not None and isinstance(X, module.DataFrame | module.Series)
+
+
+def is_dask(X: Any) -> bool:
+    """Whether X is read by blocks."""
+    return is_dask_array(X) or is_dask_frame(X)
+
+
+def as_dask_array(X: Any, fallback: type = float) -> Any:
+    """The array of a Dask frame. Columns of a type that NumPy lacks get the type `fallback`."""
+    if not is_dask_frame(X):
+        return X
+    types = [X.dtype] if X.ndim == 1 else X.dtypes
+    return (X if all(isinstance(t, np.dtype) for t in types) else X.astype(fallback)).values
+
+
 def by_rows(X: Any) -> Any:
-    """X with whole rows in each block."""
+    """X as a Dask array with whole rows in each block."""
+    X = as_dask_array(X)
     if X.ndim != 2:
         raise ValueError(f"X has {X.ndim} axes, and needs two: rows and features. Reshape it.")
     if np.isnan(X.shape[1]):
@@ -29,29 +58,25 @@ def by_rows(X: Any) -> Any:
     return X if X.numblocks[1] == 1 else X.rechunk({1: -1})
 
 
-def aligned_blocks(X: Any, *columns: Any) -> list[tuple[Any, ...]]:
-    """For each block of rows, the delayed block of X and of each column (None stays None)."""
-    import dask.array as da
-
-    X = by_rows(X)
-    arrays = [c if c is None or is_dask(c) else da.from_array(np.asarray(c)) for c in columns]
-    if any(a is not None and repr(a.chunks[0]) != repr(X.chunks[0]) for a in arrays):
-        X, *arrays = (a if a is None else _with_known_chunks(a) for a in (X, *arrays))
-        for array in arrays:
-            if array is not None and len(array) != len(X):
-                raise ValueError(f"X has {len(X)} rows, but y or sample_weight has {len(array)}.")
-        arrays = [a if a is None else a.rechunk({0: X.chunks[0]}) for a in arrays]
-
-    def delayed(array: Any) -> list[Any]:
-        if array is None:
-            return [None] * X.numblocks[0]
-        return list((array if array.ndim == 1 else by_rows(array)).to_delayed().ravel())
-
-    return list(zip(*map(delayed, (X, *arrays))))
-
-
-def _with_known_chunks(array: Any) -> Any:
+def with_known_chunks(array: Any) -> Any:
+    """The array with its number of rows known, which may take a pass over it."""
     return array.copy().compute_chunk_sizes() if np.isnan(array.shape[0]) else array
+
+
+def with_names(rows: Points, X: Any) -> Any:
+    """Rows in memory, under the column names of X if that is a frame."""
+    if not is_dask_frame(X):
+        return rows
+    import pandas as pd
+
+    return pd.DataFrame(rows, columns=X.columns, copy=False)
+
+
+def shared(value: Any) -> Any:
+    """A value that many tasks read, and that is sent to each worker once."""
+    from dask import delayed
+
+    return delayed(value, traverse=False, pure=False)
 
 
 def combined(parts: list[Any], combine: Callable[[Any, Any], Any]) -> Any:
@@ -65,29 +90,32 @@ def combined(parts: list[Any], combine: Callable[[Any, Any], Any]) -> Any:
 
 
 def lazily(estimator: Any, method: str, X: Any, dtype: Any, *width: int) -> Any:
-    """A Dask array of what a method of the estimator, as it is now, gives for the rows of X."""
-    from dask import delayed
+    """What a method of the estimator, as it is now, gives for the rows of X.
 
-    X, frozen = by_rows(X), copy.copy(estimator)
+    The answer for a Dask array is lazy. That for a Dask frame is computed at once.
+    """
+    rows, frozen = by_rows(X), copy.copy(estimator)
+    header = with_names(np.empty((0, rows.shape[1])), X)
+    validate_data(estimator, header, reset=False, skip_check_array=True)
+    # The names have been checked, and blocks have none.
+    vars(frozen).pop("feature_names_in_", None)
     # Each worker thread takes one block, so threads of our own would only compete.
     frozen.n_jobs = 1
+    for name in (*ROW_ATTRIBUTES, "_frame_nodes"):
+        vars(frozen).pop(name, None)
     empty = np.empty((0, *width), dtype)
-    if X.shape[1] != frozen.n_features_in_:
-        raise ValueError(
-            f"X has {X.shape[1]} features, but {type(frozen).__name__} is expecting "
-            f"{frozen.n_features_in_} features as input."
-        )
-    return X.map_blocks(
+    answer = rows.map_blocks(
         _on_block,
-        delayed(frozen, traverse=False, pure=False),
+        shared(frozen),
         method,
         empty.shape,
         empty.dtype,
-        chunks=(X.chunks[0], *((size,) for size in empty.shape[1:])),
+        chunks=(rows.chunks[0], *((size,) for size in empty.shape[1:])),
         drop_axis=1 if empty.ndim == 1 else None,
         meta=empty,
     )
+    return answer.compute() if is_dask_frame(X) else answer
 
 
-def _on_block(X: Array, estimator: Any, method: str, shape: tuple[int, ...], dtype: Any) -> Array:
+def _on_block(X: Points, estimator: Any, method: str, shape: tuple[int, ...], dtype: Any) -> Array:
     return np.asarray(getattr(estimator, method)(X)) if X.shape[0] else np.empty(shape, dtype)

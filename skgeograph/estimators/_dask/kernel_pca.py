@@ -7,8 +7,8 @@ from ...engine.kernel_pca.blockwise import Pass, Summary, blockwise_components
 from ...kernels import Kernel
 from ...utils.typing import Array
 from .._base import Run
-from .blocks import aligned_blocks, combined
-from .sample import checked_block
+from .blocks import combined, shared
+from .inputs import aligned_blocks, checked_block
 
 
 def distributed_components(
@@ -29,12 +29,12 @@ def distributed_components(
         )
     from dask import delayed
 
-    blocks = aligned_blocks(X, weights)
+    blocks = [(rows, masses) for rows, _, masses in aligned_blocks(X, None, weights)]
 
     def read_all(reading: Pass) -> Summary:
         with run.stage(f"a pass with {len(reading.span.shift)} landmarks"):
-            shared = delayed(reading, traverse=False, pure=False)
-            parts = [delayed(_summarise)(shared, *block, k) for k, block in enumerate(blocks)]
+            sent = shared(reading)
+            parts = [delayed(_summarise)(sent, *block, k) for k, block in enumerate(blocks)]
             return combined(parts, Summary.plus)
 
     return blockwise_components(

@@ -1,125 +1,192 @@
-"""Reducing the rows of a Dask array to weighted landmarks, in one pass on the workers.
+"""Reducing the rows of a Dask array to a weighted sample, in one pass on the workers.
 
-This is priority sampling (Duffield, Lund and Thorup, 2007): a row's priority is its weight over
-a uniform number, the highest priorities are kept, and each kept row weighs at least the highest
-one dropped. Sums over the landmarks are unbiased, and samples of blocks merge exactly. Each
-stratum (a class, say) is sampled by itself, so rare labels all survive.
+This is priority sampling: a row's priority is its weight, times its importance, over a uniform
+number, and the highest priorities are kept. Sums over the weighted sample are unbiased, and samples
+of blocks merge exactly. Each stratum (a class, say) is sampled by itself, so rare labels survive.
+
+References
+----------
+Duffield, Lund and Thorup, "Priority sampling for estimation of arbitrary subset sums", 2007.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from sklearn.utils import check_array
+import scipy.sparse as sp
 
-from ...utils.typing import Array
-from .blocks import aligned_blocks, combined
+from ...utils.typing import Array, Points
+from .._semi_supervised.targets import as_masked
+from .blocks import combined, shared
+from .inputs import checked_block
 
-# Landmarks at the most, and their coordinates at the most (128 MB) unless that leaves too few.
+# Rows of the sample at the most, and their coordinates at the most (128 MB) unless that leaves
+# too few.
 _MOST_ROWS, _MOST_ENTRIES, _LEAST_ROWS = 50_000, 2**24, 5000
 # What a stratum keeps however many others there are, and how many there may be.
 _STRATUM_ROWS, _MOST_STRATA = 200, 1000
 
+# Beside the rows without a y, a stratum is each class, or all rows that have a target.
+Strata = Literal["classes", "targets"]
 
-class Stratum(NamedTuple):
-    """Sampled rows of one stratum, and the highest priority that was dropped."""
 
-    X: Array
+class Sample(NamedTuple):
+    """Weighted rows that stand for all rows, in their order.
+
+    Attributes
+    ----------
+    X, y, weights : ndarray or csr_array
+        The rows. `y` is masked where it is missing.
+    positions : ndarray
+        The number of each row among all rows.
+    complete : bool
+        Whether every row that has a weight was kept.
+    """
+
+    X: Points
     y: Array
     weights: Array
-    priorities: Array
-    threshold: float
-
-
-class Landmarks(NamedTuple):
-    """Weighted rows that stand for all rows. `complete` says that none was dropped."""
-
-    X: Array
-    y: Array
-    weights: Array
+    positions: Array
     complete: bool
 
 
+class _Rows(NamedTuple):
+    X: Points
+    y: Array
+    weights: Array
+    importance: Array
+    priorities: Array
+    blocks: Array
+    offsets: Array
+
+    def take(self, rows: Array) -> "_Rows":
+        return _Rows(*(column[rows] for column in self))
+
+
+class _Draw(NamedTuple):
+    """Each stratum's rows with the highest priority that it dropped, and the blocks' lengths."""
+
+    strata: dict[str, tuple[_Rows, float]]
+    lengths: list[int]
+
+
 def landmark_budget(n_features: int) -> int:
-    """How many landmarks are kept."""
+    """How many rows are kept, if each stores this many numbers."""
     return int(np.clip(_MOST_ENTRIES // max(1, n_features), _LEAST_ROWS, _MOST_ROWS))
 
 
 def sample_rows(
-    X: Any, y: Any, weights: Any, strata: Callable[[Array], Array], rng: np.random.Generator
-) -> Landmarks:
-    """Landmarks for a Dask array. `strata` maps a block of y to a sortable key for each row."""
+    blocks: list[tuple[Any, Any, Any]],
+    strata: Strata,
+    rng: np.random.Generator,
+    allow_nan: bool = False,
+    importance: Callable[[Points], Array] | None = None,
+) -> Sample:
+    """A sample of aligned blocks. `importance` gives a factor on each row's chance."""
     from dask import delayed
 
-    blocks, seed = aligned_blocks(X, y, weights), int(rng.integers(2**63))
-    parts = [delayed(_sample_block)(*block, strata, (seed, k)) for k, block in enumerate(blocks)]
-    found = combined(parts, _merged)
+    seed, factors = int(rng.integers(2**63)), importance and shared(importance)
+    parts = [
+        delayed(_sample_block)(*block, strata, allow_nan, factors, seed, number)
+        for number, block in enumerate(blocks)
+    ]
+    found, lengths = combined(parts, _merged)
     if not found:
         raise ValueError("X has no row with a weight above zero.")
-    kept = [found[key] for key in sorted(found)]
-    return Landmarks(
-        np.concatenate([stratum.X for stratum in kept]),
-        np.concatenate([stratum.y for stratum in kept]),
-        np.concatenate([np.maximum(stratum.weights, stratum.threshold) for stratum in kept]),
-        not any(stratum.threshold for stratum in kept),
+    thresholds = np.concatenate([np.full(len(rows.y), least) for rows, least in found.values()])
+    rows = _stacked([found.pop(name)[0] for name in list(found)])
+    weights = np.maximum(rows.weights, thresholds / rows.importance)
+    positions = np.cumsum([0, *lengths])[rows.blocks] + rows.offsets
+    order = np.argsort(positions) if (np.diff(positions) < 0).any() else slice(None)
+    return Sample(
+        rows.X[order], rows.y[order], weights[order], positions[order], not thresholds.any()
     )
 
 
-def checked_block(X: Any, weights: Any) -> tuple[Array, Array]:
-    """A block's finite points and their weights."""
-    X = check_array(X, dtype=[np.float64, np.float32], ensure_min_samples=0, input_name="X")
-    weights = np.ones(len(X)) if weights is None else np.asarray(weights, np.float64)
-    if weights.shape != (len(X),) or not (np.isfinite(weights) & (weights >= 0)).all():
-        raise ValueError("sample_weight needs one finite number of at least 0 for each row of X.")
-    return X, weights
-
-
 def _sample_block(
-    X: Any, y: Any, weights: Any, strata: Callable[[Array], Array], seed: tuple[int, int]
-) -> dict[str, Stratum]:
-    X, weights = checked_block(X, weights)
-    keys = np.zeros(len(X), bool) if y is None else strata(np.asarray(y))
-    y = keys if y is None else np.asarray(y)
-    if len(y) != len(X):
+    X: Any,
+    y: Any,
+    weights: Any,
+    strata: Strata,
+    allow_nan: bool,
+    importance: Callable[[Points], Array] | None,
+    seed: int,
+    number: int,
+) -> _Draw:
+    X, weights = checked_block(X, weights, allow_nan)
+    n = len(weights)
+    y = as_masked(np.zeros(n, bool) if y is None else y)
+    if len(y) != n:
         raise ValueError(
-            "The blocks of y differ from those of X. Call compute_chunk_sizes() first."
+            "The blocks of y differ from those of X. Call compute_chunk_sizes() on both first."
         )
-    priorities = weights / (1 - np.random.default_rng(seed).random(len(X)))
-    rows = np.flatnonzero(weights)
-    names, codes = np.unique(keys[rows], return_inverse=True)
-    _require_few(len(names))
-    groups = np.split(rows[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1])
-    whole, size = Stratum(X, y, weights, priorities, 0.0), _stratum_size(groups, X.shape[1])
-    return {str(name): _highest(whole, group, size) for name, group in zip(names, groups)}
+    if not weights.any():
+        return _Draw({}, [n])
+    factors = np.ones(n) if importance is None else importance(X)
+    priorities = weights * factors / (1 - np.random.default_rng((seed, number)).random(n))
+    whole = _Rows(X, y, weights, factors, priorities, np.full(n, number), np.arange(n))
+    groups = _groups(y, weights > 0, strata)
+    size = _stratum_size([len(group) for group in groups.values()], [X])
+    return _Draw({name: _highest(whole, rows, 0.0, size) for name, rows in groups.items()}, [n])
 
 
-def _merged(left: dict[str, Stratum], right: dict[str, Stratum]) -> dict[str, Stratum]:
-    both = left | right
-    _require_few(len(both))
-    for name in left.keys() & right.keys():
-        a, b = left[name], right[name]
-        X, y, weights, priorities = map(np.concatenate, zip(a[:4], b[:4]))
-        both[name] = Stratum(X, y, weights, priorities, max(a.threshold, b.threshold))
-    rows = {name: np.flatnonzero(s.priorities > s.threshold) for name, s in both.items()}
-    size = _stratum_size(list(rows.values()), max((s.X.shape[1] for s in both.values()), default=1))
-    return {name: _highest(stratum, rows[name], size) for name, stratum in both.items()}
+def _groups(y: Any, used: Array, strata: Strata) -> dict[str, Array]:
+    """The rows of each stratum, under a name that is the same in every block."""
+    y = y.reshape(len(y), -1)
+    missing = np.ma.getmaskarray(y).all(axis=1)
+    rows = np.flatnonzero(used & ~missing)
+    groups = {"missing": np.flatnonzero(used & missing)}
+    if strata == "targets":
+        groups["known"] = rows
+    else:
+        labels = y.data[rows, 0]
+        keys = labels if labels.dtype.kind in "biuf" else labels.astype(str)
+        names, codes = np.unique(keys, return_inverse=True)
+        _require_few(len(names))
+        members = np.split(rows[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes)))
+        groups |= {f"class {name}": each for name, each in zip(names, members)}
+    return {name: each for name, each in groups.items() if len(each)}
 
 
-def _stratum_size(groups: list[Array], n_features: int) -> int:
+def _merged(left: _Draw, right: _Draw) -> _Draw:
+    both = left.strata | right.strata
+    _require_few(len(both) - ("missing" in both))
+    for name in left.strata.keys() & right.strata.keys():
+        (first, one), (second, other) = left.strata[name], right.strata[name]
+        both[name] = _stacked([first, second]), max(one, other)
+    above = {name: np.flatnonzero(rows.priorities > least) for name, (rows, least) in both.items()}
+    size = _stratum_size(list(map(len, above.values())), [rows.X for rows, _ in both.values()])
+    kept = {name: _highest(rows, above[name], least, size) for name, (rows, least) in both.items()}
+    return _Draw(kept, left.lengths + right.lengths)
+
+
+def _stacked(parts: list[_Rows]) -> _Rows:
+    if len(parts) == 1:
+        return parts[0]
+    X, y, *others = zip(*parts)
+    if any(map(sp.issparse, X)):
+        points = sp.vstack([sp.csr_array(each) for each in X], format="csr")
+    else:
+        points = np.concatenate(X)
+    return _Rows(points, np.ma.concatenate(y), *map(np.concatenate, others))
+
+
+def _stratum_size(counts: list[int], points: list[Points]) -> int:
     """The most that one stratum may keep, once the small ones have kept everything."""
-    sizes, budget = np.sort([len(group) for group in groups]), landmark_budget(n_features)
+    # A sparse entry is a value and half as long an index.
+    entries = sum(1.5 * X.nnz if sp.issparse(X) else X.size for X in points)
+    budget = landmark_budget(round(entries / max(1, sum(X.shape[0] for X in points))))
+    sizes = np.sort(counts)
     shares = (budget - np.cumsum(sizes) + sizes) / np.arange(len(sizes), 0, -1)
     too_large = sizes > shares
     return max(_STRATUM_ROWS, int(shares[too_large][0])) if too_large.any() else budget
 
 
-def _highest(stratum: Stratum, rows: Array, size: int) -> Stratum:
-    threshold = stratum.threshold
+def _highest(whole: _Rows, rows: Array, threshold: float, size: int) -> tuple[_Rows, float]:
     if len(rows) > size:
-        threshold = max(threshold, np.partition(stratum.priorities[rows], -size - 1)[-size - 1])
-        rows = rows[stratum.priorities[rows] > threshold]
-    X, y, weights, priorities = (column[rows] for column in stratum[:4])
-    return Stratum(X, y, weights, priorities, threshold)
+        threshold = max(threshold, np.partition(whole.priorities[rows], -size - 1)[-size - 1])
+        rows = rows[whole.priorities[rows] > threshold]
+    return whole.take(rows), threshold
 
 
 def _require_few(n_strata: int) -> None:

@@ -10,6 +10,7 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import column_or_1d
 
 from ...utils.typing import Array
+from .._dask.blocks import is_dask
 
 # What NumPy makes of the usual markers when it puts them in an array of strings.
 _SPELLED_MARKERS = ("nan", "None", "<NA>")
@@ -31,6 +32,7 @@ def _is_missing(value: Any) -> bool:
 def _as_array(y: Any) -> tuple[Array, Array]:
     """The values of y, each of its own type, and the mask of those that are missing."""
     _require_y(y)
+    y = y.compute() if is_dask(y) else y
     # NumPy would spell out the markers among names in a list, and make floats of nullable integers.
     plain = isinstance(getattr(y, "dtype", None), np.dtype) and y.dtype.kind != "T"
     values = np.asarray(
@@ -46,14 +48,9 @@ def _as_array(y: Any) -> tuple[Array, Array]:
     return values, missing | np.ma.getmask(y)
 
 
-def label_strata(y: Array) -> Array:
-    """A sortable key that is equal for equal labels and markers."""
-    return y if y.dtype.kind in "biuf" else y.astype(str)
-
-
-def target_strata(y: Array) -> Array:
-    """Whether each row has no target."""
-    return np.asarray(_as_array(y)[1].reshape(len(y), -1 if len(y) else 1).all(axis=1))
+def as_masked(y: Any) -> Array:
+    """y as an array that is masked where a value is missing. It reads as y itself does."""
+    return np.ma.masked_array(*_as_array(y))
 
 
 def _require_rows(y: Array, n: int) -> None:
