@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import get_tags
 
+from ..utils import progress
 from ..utils.parallel import resolve_threads, safe_openmp, single_threaded_blas
 from ..utils.typing import Array
 from ..utils.validation import as_generator
@@ -47,15 +48,17 @@ class Run:
 
     @contextmanager
     def stage(self, what: str) -> Iterator[Callable[[float], object]]:
-        """Show a bar for the work inside the block, which may report the fraction that is done."""
+        """Show a bar for the work inside the block, which reports through `utils.progress`."""
         if not self._verbose:
             yield lambda fraction: None
             return
         from tqdm.auto import tqdm
 
-        layout = "{desc} {bar:20} {elapsed_s:.2f} s"
-        with tqdm(total=1, desc=f"{self._name}: {what:<24}", bar_format=layout) as bar:
-            yield lambda fraction: bar.update(fraction - bar.n)
+        layout = "{desc} {percentage:3.0f}% {bar:20} {elapsed_s:.2f} s"
+        with tqdm(total=1, desc=f"{self._name}: {what:<24}", bar_format=layout, miniters=0) as bar:
+            # Only the end of the block fills the bar.
+            with progress.reporting_to(lambda done: bar.update(min(done, 0.99) - bar.n)):
+                yield progress.report
             bar.n = 1
 
 

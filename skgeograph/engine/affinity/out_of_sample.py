@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from ...kernels import Kernel, LocallyScaled
+from ...utils import progress
 from ...utils.parallel import slices
 from ...utils.typing import Array, Points
 from ..multiply.adjacency import checked_apply
@@ -61,6 +62,7 @@ def local_average(
         weights[weights.sum(axis=1) < _LEAST_TOTAL, 0] = 1
         weights /= weights.sum(axis=1, keepdims=True)
         means[rows] = lists_to_matrix(weights, neighbors, len(values)) @ values
+        progress.report(rows.stop / len(means))
     return means
 
 

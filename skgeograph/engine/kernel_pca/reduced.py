@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels import Kernel
+from ...utils import progress
 from ...utils.pairwise import squared_norms
 from ...utils.parallel import matmul, ordered_map, run_all, slices
 from ...utils.typing import Array, Points
@@ -86,6 +87,7 @@ def cell_components(
     )
 
 
+@progress.portion(0.5)
 def guess_from_cells(
     X: Array,
     cells: tuple[Array, Array],
@@ -112,6 +114,7 @@ def first_landmark_count(count: int) -> int:
     return max(_LEAST_LANDMARKS, _LANDMARKS_PER_VECTOR * block_width(count))
 
 
+@progress.portion(0.5)
 def guess_from_landmarks(
     X: Points,
     masses: Array,
@@ -137,7 +140,9 @@ def guess_from_landmarks(
         remoteness[rows] = span.remoteness(X[rows], block)
         return block_moments(span, block, masses[rows])
 
-    moments = reduce(Moments.plus, ordered_map(summarise, blocks, n_threads))
+    with progress.portion(0.7):
+        summaries = ordered_map(summarise, blocks, n_threads)
+        moments = reduce(Moments.plus, progress.counted(summaries, len(blocks)))
     require_finite(moments.second, products.kernel)
     values, coefficients, offset = span_components(
         span, moments, count, _SPARE_ENTRIES // n, tol * COARSE_FRACTION, n_threads, rng
@@ -157,6 +162,7 @@ def first_checked_count(count: int) -> int:
     return max(_LEAST_CHECKED, _CHECKED_PER_VECTOR * block_width(count))
 
 
+@progress.portion(0.3)
 def checked(
     guess: Guess,
     X: Points,

@@ -15,6 +15,7 @@ from collections.abc import Callable
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from ...utils import progress
 from ...utils.typing import Array
 
 Operator = Callable[[Array], Array]
@@ -32,6 +33,7 @@ def column_dots(A: Array, B: Array) -> Array:
     return np.einsum("ij,ij->j", A, B)
 
 
+@progress.portion(progress.SOLVER_PORTION)
 def conjugate_gradients(
     operator: Operator,
     precondition: Operator,
@@ -67,7 +69,7 @@ def conjugate_gradients(
             large |= (np.abs(Z) > entry_tol).any()
         return active & large & (rz > 0)
 
-    active, iterations = unsettled(rz > 0), 0
+    active, iterations, initial = unsettled(rz > 0), 0, rz
     while active.any() and iterations < MAX_ITERATIONS:
         iterations += 1
         AP = operator(P)
@@ -82,6 +84,7 @@ def conjugate_gradients(
         Z = precondition(R)
         previous, rz = rz, column_dots(R, Z)
         active = unsettled(active)
+        progress.report_error(np.max(rz[active] / initial[active], initial=0), tol**2 / _SAFETY)
         P *= np.divide(rz, previous, out=np.zeros_like(rz), where=active)
         P += Z
     # The recurrence drifts from the true residual, so the promise is checked on a fresh one.

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...utils import progress
 from ...utils.parallel import matmul
 from ...utils.typing import Array
 from .orth import orthonormal_complement
@@ -110,6 +111,7 @@ def _remaining_rise(history: list[Array], count: int) -> Array:
     return _RISE_MARGIN * latest * rate / (1 - rate)
 
 
+@progress.portion(progress.SOLVER_PORTION)
 def largest_eigenpairs(
     apply: Callable[[Array], Array],
     start: Array,
@@ -162,6 +164,7 @@ def largest_eigenpairs(
         negligible = max(NULL_FACTOR * noise, -_NEGLIGIBLE_FRACTION * spectrum[-1])
         errors[null] = np.where(residuals[null] <= negligible, 0, 1)
         settled = ((errors <= tol) | (residuals <= noise))[:count].all()
+        progress.report_error(errors[:count].max(), tol)
         early = trust_start and separated[:count].all()
         if settled and len(values) >= count and (early or step >= LEAST_STEPS):
             break

@@ -9,6 +9,7 @@ import warnings
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from ...utils import progress
 from ...utils.parallel import matmul
 from ...utils.typing import Array
 from .cg import Operator, column_dots
@@ -18,6 +19,7 @@ _MAX_ITERATIONS = 300
 _LEAST_GAP = 1e-5
 
 
+@progress.portion(progress.SOLVER_PORTION)
 def lobpcg(
     operator: Operator,
     precondition: Operator,
@@ -63,6 +65,7 @@ def lobpcg(
         # A wide kernel crowds all eigenvalues near one, where only the gaps tell vectors apart.
         gaps = np.clip(2 * (values[-1] - values), _LEAST_GAP, 1)
         unsettled = errors > (tol * np.where(values > 0.3, gaps, 1)) ** 2
+        progress.report_error(errors[:count].max(), tol**2)
         if not unsettled[:count].any():
             break
         fresh = orthonormal_complement(corrections[:, unsettled], [null, basis], n_threads)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...utils import progress
 from ...utils.typing import Array, Points
 from ..spectral.partition import outlier_mass
 from .candidates import LIGHT_SMOOTHING, MAX_WARD_GROUPS
@@ -117,6 +118,7 @@ def scan_resolutions(pyramid: Pyramid, points: Points | None, rng: np.random.Gen
     return Scan(groups[pyramid.index], scales, floor)
 
 
+@progress.portion(0.6)
 def _modularity_path(level: Level, rng: np.random.Generator) -> list[tuple[Array, Level]]:
     """Clusters of high modularity at each resolution, each found from the last, and their graph."""
     moves, labels, clusters = LocalMoves(level, rng), np.arange(level.n_nodes), level
@@ -128,6 +130,8 @@ def _modularity_path(level: Level, rng: np.random.Generator) -> list[tuple[Array
             clusters = level.contract(labels)
         path.append((labels, clusters))
         resolution *= _STEP
+        steps_left = max(np.log(_LOWEST_RESOLUTION / resolution) / np.log(_STEP), 0)
+        progress.report(len(path) / (len(path) + steps_left))
     return path
 
 

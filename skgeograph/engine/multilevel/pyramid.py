@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from ...utils import progress
 from ...utils.typing import Array, Points
 from ..solve.base import StoredGraph
 from ..spectral.assign_labels import Rounding
@@ -48,6 +49,7 @@ class Pyramid:
     index: Array
 
     @classmethod
+    @progress.portion(0.3)
     def build(cls, level: Level, count: int, rng: np.random.Generator) -> Self:
         """Contract a graph that is to be cut into about `count` clusters."""
         steps, index = [], np.arange(level.n_nodes)
@@ -62,6 +64,7 @@ class Pyramid:
                         return cls([(level, found), *top.steps], top.top, top.index[found])
                 steps.append((level, groups))
                 level, index = coarse, groups[index]
+                progress.report(1 - level.n_nodes / len(index))
             if level.W.size <= _TOP_WEIGHTS or size == smallest:
                 return cls(steps, level, index)
             size = max(size // 3, smallest)
@@ -81,6 +84,7 @@ class Pyramid:
         means = group_means(points, owners, self.finest.masses)
         return principal_components(means, self.top.masses[keep], rng)
 
+    @progress.portion(0.9)
     def carry_down(self, labels: Array, rng: np.random.Generator) -> Array:
         """The clusters of the graph from those of `top`, with local moves on each level.
 
@@ -95,9 +99,11 @@ class Pyramid:
             moved = np.where(outliers | (moved == spare), labels, moved)
             if np.bincount(moved + 1, minlength=spare + 1)[1:].all():
                 labels = moved
+            progress.report(level.n_nodes / len(self.index))
         return labels
 
 
+@progress.portion(0.7)
 def consensus_clusters(
     pyramid: Pyramid,
     count: int,
@@ -145,12 +151,15 @@ def consensus_clusters(
         return labels, []
     moves = LocalMoves(level, rng)
     found, methods = [candidates.by_modularity(moves, groups, count)], ["modularity"]
+    progress.report(0.3)
     if rounding is not None or coarse.n_nodes <= candidates.MAX_EIGEN_GROUPS:
         found += candidates.by_eigenvectors(moves, groups, count, rounding, rng)
         methods.append("eigenvectors")
+        progress.report(0.6)
     if points is not None:
         features = pyramid.features(points, core, rng)
         found += candidates.by_features(level, features, groups, found[0])
         methods.append("features")
+        progress.report(0.9)
     labels[core] = consensus(level, [each for each in found if each.max() + 1 == count], count)
     return labels, methods

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.exceptions import ConvergenceWarning
 
+from ...utils import progress
 from ...utils.limits import memory_limit, require_memory
 from ...utils.typing import Array, Sparse
 from ._kernel_table import SMALLEST_WEIGHT
@@ -156,6 +157,7 @@ def _pooled(first: Array, second: Array) -> tuple[Array, float]:
     return mean, float((np.abs(first - second)[known] / (2 * mean[known])).max(initial=0))
 
 
+@progress.portion(progress.SOLVER_PORTION)
 def _attempt(
     sampler: Sampler,
     kept: float,
@@ -170,10 +172,12 @@ def _attempt(
     """
     n, n_threads = sampler.cloud.n_points, sampler.cloud.n_threads
     edges, degrees, weak_cuts = oversample(sampler, rng)
+    progress.report(0.3)
     count = n * kept
     if edges.size > count:
         edges = with_resistances(edges, n, rng, n_threads)
         edges = resample(edges, count, rng)
+    progress.report(0.55)
     while edges.size > n * budget:
         edges = resample(edges, 0.99 * n * budget, rng)
     noise = _DEGREE_NOISE / sampler.density
@@ -190,6 +194,7 @@ def _attempt(
     if edges.size > 1.5 * n * _GUIDE_DENSITY:
         guide = match_degrees(resample(edges, n * _GUIDE_DENSITY, rng), degrees, noise).graph(n)
     del edges
+    progress.report(0.8)
     if truth is not None:
         return H, Pencil(H, guide, degrees, rng, n_threads).against_truth(truth, limit)
     error = Pencil(H, guide, other.sum(axis=1), rng, n_threads).against_sample(other, limit)
