@@ -1,5 +1,8 @@
 """scikit-learn estimators on complete kernel graphs that are never formed."""
 
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
+
 from . import engine, kernels
 from .estimators.clustering import SparsifiedSpectralClustering
 from .estimators.embedding import SparsifiedSpectralEmbedding
@@ -20,3 +23,10 @@ __all__ = [
     "engine",
     "kernels",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """Import `plot`, which needs matplotlib, and `compat` when they are first used."""
+    if name in ("compat", "plot"):
+        return _import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -3,6 +3,8 @@
 These functions are internal to the package. They keep the estimators' state out of the displays.
 """
 
+import numpy as np
+
 from ..utils.parallel import safe_openmp, single_threaded_blas
 from ..utils.typing import Array, Points, Sparse
 from ._base import Run
@@ -30,6 +32,19 @@ def graph_among(model: GraphEstimator, X: Points) -> Sparse:
     run = Run(type(model).__name__, seed, model.n_jobs, verbose=False)
     with single_threaded_blas(), safe_openmp():
         return row_graph(model._graph, X, None, eps, run)
+
+
+def neighbors_among(model: GraphEstimator, X: object, k: int) -> tuple[Array, Array]:
+    """The distances to each row's k nearest others under the fitted metric, and their numbers."""
+    space, run = model._graph.space, Run(type(model).__name__, 0, model.n_jobs, verbose=False)
+    with single_threaded_blas(), safe_openmp():
+        lists = space.neighbors(space.points(validate_rows(model, X)), k, run)
+    return np.sqrt(lists.squared_distances), lists.indices
+
+
+def outlier_rows(model: SparsifiedSpectralClustering, X: object) -> Array:
+    """The mask of the rows that are outliers of the fit or, if they are new, nearest to one."""
+    return model._outliers_of(X)
 
 
 def embed_rows(model: SparsifiedSpectralClustering, X: object) -> Array:

@@ -7,8 +7,16 @@ except ImportError as error:
         "skgeograph.plot needs matplotlib. Install the extra: pip install 'skgeograph[plot]'."
     ) from error
 
+from .clusters import ClusterDisplay
 from .embedding import EmbeddingDisplay
 from .graph import GraphDisplay
+from .hierarchy import HierarchyDisplay
 from .spectrum import SpectrumDisplay
 
-__all__ = ["EmbeddingDisplay", "GraphDisplay", "SpectrumDisplay"]
+__all__ = [
+    "ClusterDisplay",
+    "EmbeddingDisplay",
+    "GraphDisplay",
+    "HierarchyDisplay",
+    "SpectrumDisplay",
+]

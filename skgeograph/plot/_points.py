@@ -19,11 +19,21 @@ _MARKER_AREAS = (2.0, 25.0)
 _LEGEND_ENTRIES = 12
 # Beyond this many markers or lines, a vector file is large and slow to show.
 RASTER_FROM = 5000
+# The distinct colours of `palette`.
+N_COLORS = 20
 
 
-def axes_or_new(ax: Axes | None) -> Axes:
-    """The given axes, or those of a new figure."""
-    return plt.subplots(layout="constrained")[1] if ax is None else ax
+def axes_or_new(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
+    """The given axes, or those of a new figure of this size in inches."""
+    return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def class_codes(values: Array) -> tuple[Array, Array]:
+    """The distinct values, and the position of each value among them."""
+    # Objects such as None beside names cannot be sorted as they are.
+    keys = values.astype(str) if values.dtype == object else values
+    _, firsts, codes = np.unique(keys, return_index=True, return_inverse=True)
+    return values[firsts], codes
 
 
 def scatter(
@@ -45,10 +55,8 @@ def scatter(
         markers = ax.scatter(x, y, c=values, **style)
         ax.figure.colorbar(markers, ax=ax)
         return markers
-    # Objects such as None beside names cannot be sorted as they are.
-    names = values.astype(str) if values.dtype == object else values
-    classes, codes = np.unique(names, return_inverse=True)
-    style = {"cmap": _palette(len(classes)), "vmin": -0.5, "vmax": len(classes) - 0.5, **style}
+    classes, codes = class_codes(values)
+    style = {"cmap": palette(len(classes)), "vmin": -0.5, "vmax": len(classes) - 0.5, **style}
     markers = ax.scatter(x, y, c=codes, **style)
     if len(classes) <= _LEGEND_ENTRIES:
         colors = markers.to_rgba(np.arange(len(classes)))
@@ -64,7 +72,7 @@ def scatter(
     return markers
 
 
-def _palette(count: int) -> ListedColormap:
+def palette(count: int) -> ListedColormap:
     """Ten strong colours, then their ten pale twins, and round again."""
-    order = np.r_[0:20:2, 1:20:2]
+    order = np.r_[0:N_COLORS:2, 1:N_COLORS:2]
     return ListedColormap(colormaps["tab20"](np.resize(order, count)))

@@ -7,7 +7,6 @@ import scipy.sparse as sp
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from sklearn.base import is_regressor
-from sklearn.decomposition import PCA
 from sklearn.utils import get_tags
 
 from ..estimators.clustering import SparsifiedSpectralClustering
@@ -16,9 +15,10 @@ from ..estimators.graph_transformer import KernelGraphTransformer
 from ..estimators.inspection import graph_among, validate_rows
 from ..estimators.propagation import LaplacianLabelPropagation
 from ..estimators.regression import LaplacianRegressor
-from ..utils.typing import Array, Points, Sparse
+from ..utils.typing import Array, Sparse
 from ..utils.validation import check_count, check_weights_matrix
-from ._points import RASTER_FROM, axes_or_new, scatter
+from ._layout import estimator_layout
+from ._points import RASTER_FROM, axes_or_new, class_codes, scatter
 from ._sample import Sample, final_step
 
 _KINDS = (
@@ -31,7 +31,10 @@ _KINDS = (
 # Square points that all markers together cover: few, so that the edges show between them.
 _INK = 6000
 # The strongest edges are this opaque, until all together are as long as so many diagonals.
-_OPACITY, _DIAGONALS = 0.7, 250
+_OPACITY, _DIAGONALS = 0.7, 150
+# An edge beyond this fraction of the diagonal fades, or a few would hide all the others.
+_LONG_EDGE = 0.03
+_GREY = 0.25
 # Fainter lines vanish when a picture is rounded to eight bits.
 _LEAST_OPACITY = 0.01
 
@@ -39,7 +42,8 @@ _LEAST_OPACITY = 0.01
 class GraphDisplay:
     """Points and the edges between them.
 
-    An edge is the darker, the larger its share of the total weight at its two ends.
+    An edge is the darker, the larger its share of the total weight at its two ends. Long edges
+    fade. An edge within a class has that class's colour, and one between classes is grey.
     :meth:`from_estimator` makes and draws one.
 
     Parameters
@@ -111,8 +115,8 @@ class GraphDisplay:
         y : array-like of shape (n_samples,), default=None
             What colours the points. None uses the estimator's predictions, if it makes any.
         positions : array-like of shape (n_samples, 2), default=None
-            Where the rows go, such as an embedding. None uses their own coordinates or, with
-            more than two, their principal components. A precomputed graph needs it.
+            Where the rows go, such as an embedding. None lays them out as
+            :class:`ClusterDisplay` does.
         max_points : int, default=2000
             Of more rows than this, a random sample is drawn.
         max_edges : int, default=30000
@@ -130,16 +134,17 @@ class GraphDisplay:
         model, sample = final_step(estimator, _KINDS, "graph"), Sample(X, max_points)
         rows = sample.inputs(estimator)
         points = validate_rows(model, rows)
-        if not get_tags(model).input_tags.pairwise:
-            places = _in_plane(points) if positions is None else sample.of(positions, "positions")
-        elif positions is None or points.shape[1] != sample.n_rows:
-            raise ValueError(
-                "With a 'precomputed' X, pass the square training matrix as X, and positions "
-                "of shape (n_samples, 2) to say where its rows go."
-            )
-        else:
-            places, points = sample.of(positions, "positions"), points[:, sample.rows]
+        if get_tags(model).input_tags.pairwise:
+            if points.shape[1] != sample.n_rows:
+                raise ValueError("With a 'precomputed' X, pass the square training matrix as X.")
+            points = points[:, sample.rows]
         values = _predictions(model, rows) if y is None else sample.of(y, "y")
+        if positions is None:
+            by_class = y is None and values is not None and values.dtype.kind != "f"
+            groups = class_codes(np.asarray(values))[1] if by_class else None
+            places = estimator_layout(estimator, model, sample, groups)
+        else:
+            places = sample.of(positions, "positions")
         display = cls(places, graph_among(model, points), values=values, title=sample.caption)
         return display.plot(ax, max_edges=max_edges, **kwargs)
 
@@ -167,10 +172,14 @@ class GraphDisplay:
         ends, strengths = _strongest_edges(W, check_count("max_edges", max_edges))
         self.ax_ = axes_or_new(ax)
         self.figure_ = self.ax_.figure
-        self.lines_ = _lines(positions[ends], strengths)
-        self.ax_.add_collection(self.lines_)
         values = None if self.values is None else np.asarray(self.values)
         self.scatter_ = scatter(self.ax_, positions, values, _INK, **kwargs)
+        colors, codes = np.full((len(ends), 4), _GREY), self.scatter_.get_array()
+        if values is not None and values.dtype.kind != "f" and codes is not None:
+            inside = codes[ends[:, 0]] == codes[ends[:, 1]]
+            colors[inside] = self.scatter_.to_rgba(codes[ends[inside, 0]])
+        self.lines_ = _lines(positions[ends], strengths, colors)
+        self.ax_.add_collection(self.lines_)
         if self.title is not None:
             self.ax_.set_title(self.title)
         return self
@@ -186,14 +195,6 @@ def _predictions(model: Any, rows: Any) -> Array | None:
     return predicted.astype(object) if predicted.dtype.kind == "f" else predicted
 
 
-def _in_plane(points: Points) -> Array:
-    if min(points.shape) > 2:
-        return PCA(2, random_state=0).set_output(transform="default").fit_transform(points)
-    dense = points.toarray() if sp.issparse(points) else points
-    # Edges between points on a line would hide each other, so the line is spread out by row.
-    return np.column_stack([dense, np.arange(len(dense))])[:, :2]
-
-
 def _strongest_edges(W: Sparse, count: int) -> tuple[Array, Array]:
     """The ends of at most `count` edges, and each one's weight over its ends' mean degree."""
     edges = sp.triu(W, 1, format="coo")
@@ -204,13 +205,14 @@ def _strongest_edges(W: Sparse, count: int) -> tuple[Array, Array]:
     return np.column_stack([edges.row[kept], edges.col[kept]]), strengths[kept]
 
 
-def _lines(segments: Array, strengths: Array) -> LineCollection:
-    colors = np.full((len(segments), 4), 0.15)
+def _lines(segments: Array, strengths: Array, colors: Array) -> LineCollection:
     if len(segments):
         shades = np.sqrt(np.minimum(strengths / np.quantile(strengths, 0.9), 1))
         extent = np.ptp(segments, axis=(0, 1))
         steps = (segments[:, 1] - segments[:, 0]) / np.where(extent > 0, extent, 1)
-        diagonals = shades @ np.linalg.norm(steps, axis=1) / np.sqrt(2)
+        lengths = np.linalg.norm(steps, axis=1) / np.sqrt(2)
+        shades /= np.sqrt(np.maximum(lengths / _LONG_EDGE, 1))
+        diagonals = shades @ lengths
         opacity = _OPACITY * _DIAGONALS / max(diagonals, _DIAGONALS)
         colors[:, 3] = np.maximum(opacity * shades, _LEAST_OPACITY)
     return LineCollection(

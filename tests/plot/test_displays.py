@@ -120,17 +120,17 @@ def test_classes_get_a_legend_and_real_values_a_colour_bar():
     assert display.scatter_.colorbar is not None
 
 
-def test_many_features_are_projected_on_their_principal_plane():
+def test_flat_rows_of_many_features_are_projected_on_their_principal_plane():
     tilted = X @ np.linalg.qr(np.random.default_rng(0).normal(size=(6, 2)))[0].T
     display = GraphDisplay.from_estimator(KernelGraphTransformer().fit(tilted), tilted)
     np.testing.assert_allclose(rbf_kernel(drawn(display)), rbf_kernel(X), atol=1e-9)
 
 
-def test_a_precomputed_graph_needs_positions_and_is_sampled_on_both_axes():
+def test_a_precomputed_graph_must_be_square_and_is_sampled_on_both_axes():
     W = rbf_kernel(X)
     model = SparsifiedSpectralClustering(3, kernel="precomputed", random_state=0).fit(W)
-    with pytest.raises(ValueError, match="positions"):
-        GraphDisplay.from_estimator(model, W)
+    with pytest.raises(ValueError, match="square"):
+        GraphDisplay.from_estimator(model, W[:50])
     display = GraphDisplay.from_estimator(model, W, positions=X, max_points=50)
     expected = rbf_kernel(drawn(display)) - np.eye(50)
     np.testing.assert_allclose(display.affinity.toarray(), expected, atol=1e-12)
