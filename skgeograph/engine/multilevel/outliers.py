@@ -19,6 +19,14 @@ _WORSE_THAN_GROUP, _WORSE_THAN_BOUNDARIES = 1.5, 10.0
 _PLAIN = 0.02
 
 
+def weighed_by_edges(level: Level, row_volume: float) -> Level:
+    """The level in which a node weighs no more than the typical rows that have as many edges.
+
+    A long chain that hangs from a network has many nodes, but too few edges to be a community.
+    """
+    return level._replace(masses=np.minimum(level.masses, level.volumes / row_volume))
+
+
 def detached_nodes(level: Level, min_mass: float) -> Array:
     """The mask of the nodes in detached groups that are lighter than `min_mass`."""
     small = level.masses < min_mass

@@ -9,13 +9,14 @@ from ...utils import progress
 from ...utils.typing import Array, Points
 from ..solve.base import StoredGraph
 from ..spectral.assign_labels import Rounding
+from ..spectral.partition import outlier_mass
 from . import candidates
 from .consensus import consensus
 from .contraction import communities, contract_to, contractions
 from .features import group_means, principal_components
 from .level import Level
 from .moves import LocalMoves
-from .outliers import detached_nodes
+from .outliers import detached_nodes, weighed_by_edges
 
 # Candidates are found on at most this many nodes, or this many for each cluster.
 _TOP_NODES, _TOP_NODES_PER_CLUSTER = 12_000, 8
@@ -74,6 +75,11 @@ class Pyramid:
         """The graph itself."""
         return self.steps[0][0] if self.steps else self.top
 
+    @property
+    def row_volume(self) -> float:
+        """The typical weight of one row's edges."""
+        return float(np.median(self.finest.volumes / self.finest.masses))
+
     def resolves(self, count: int) -> bool:
         """Whether the top has enough nodes for `count` clusters."""
         return not self.steps or self.top.n_nodes >= count
@@ -107,7 +113,7 @@ class Pyramid:
 def consensus_clusters(
     pyramid: Pyramid,
     count: int,
-    min_mass: float,
+    min_mass: float | None,
     points: Points | None,
     rounding: Rounding | None,
     rng: np.random.Generator,
@@ -120,8 +126,9 @@ def consensus_clusters(
         The contracted graph.
     count : int
         The number of clusters. A graph with more components gets one label for each.
-    min_mass : float
-        Detached groups that are lighter than this are outliers, and get the label -1.
+    min_mass : float or None
+        Detached groups that are lighter than this are outliers, and get the label -1. None
+        chooses it, and also counts a group with few edges as light.
     points : ndarray or csr_array of shape (n_nodes, n_features), or None
         The Euclidean points of the finest nodes, if they have any.
     rounding : callable or None
@@ -139,7 +146,11 @@ def consensus_clusters(
     top, fewest = pyramid.top, candidates.spare_count(count)
     size = max(min(_GROUPS, top.n_nodes // _MIN_NODES_PER_GROUP), _GROUPS_PER_CLUSTER * count)
     groups, coarse = contract_to(top, size, fewest, rng)
-    kept = ~detached_nodes(coarse, min_mass)
+    if min_mass is None:
+        weighed = weighed_by_edges(coarse, pyramid.row_volume)
+        kept = ~detached_nodes(weighed, outlier_mass(pyramid.finest.masses, count))
+    else:
+        kept = ~detached_nodes(coarse, min_mass)
     if kept.sum() < count or coarse.masses[kept].sum() < coarse.masses.sum() / 2:
         kept[:] = True
     core, labels = kept[groups], np.full(top.n_nodes, -1)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ...engine.multilevel.features import group_means, principal_components, ward_clusters
 from ...engine.multilevel.level import Level, renumber
-from ...engine.multilevel.outliers import promote_outliers
+from ...engine.multilevel.outliers import promote_outliers, weighed_by_edges
 from ...engine.multilevel.pyramid import Pyramid, consensus_clusters
 from ...engine.plan import Step
 from ...engine.spectral import assign_labels
@@ -177,10 +177,10 @@ def _from_consensus(
         pyramid = Pyramid.build(Level.of(stored), count, rng)
     points = euclidean_points(data) if graph.coarse_index is None else None
     rounding = None if request.assign_labels == "kmeans" else ROUNDINGS[request.assign_labels]
-    min_mass = request.min_mass or outlier_mass(stored.masses, count)
-    labels, methods = consensus_clusters(pyramid, count, min_mass, points, rounding, rng)
+    labels, methods = consensus_clusters(pyramid, count, request.min_mass, points, rounding, rng)
     if request.min_mass is None and labels.max() < count:
-        labels = promote_outliers(pyramid.top, labels, row_mass(data))
+        weighed = weighed_by_edges(pyramid.top, pyramid.row_volume)
+        labels = promote_outliers(weighed, labels, row_mass(data))
     labels = graph.prolong(pyramid.carry_down(labels, rng))
     steps = _consensus_steps(data, pyramid, methods)
     clusters = Clusters(affinity, labels, pyramid=pyramid, steps=steps)

@@ -110,10 +110,11 @@ def _with_count(
     """`count` clusters, none of them below `min_cluster_size` if that can be had."""
     clusters = cut(data, affinities, count, request, run)
     if clusters.n_components and count > 1:
+        joined = "closest" if data.space.is_euclidean else "smallest"
         warn_caller(
             f"The graph has {clusters.n_components} connected components, more than n_clusters="
             f"{count}, so it cannot say which belong together. Each is kept whole, and the "
-            "closest are joined. Raise n_clusters, or widen the kernel."
+            f"{joined} are joined. Raise n_clusters, or widen the kernel."
         )
     if request.min_mass is not None:
         clusters = _with_least_size(data, affinities, clusters, request, request.min_mass, run)
