@@ -13,7 +13,7 @@ from ...utils.typing import Array
 from ..spectral.assign_labels import Rounding
 from .features import directions, lazy_steps, lloyd, smooth, ward_clusters
 from .level import Level, renumber
-from .merging import merge, normalized_cut_linkage
+from .merging import average_linkage, merge, normalized_cut_linkage, small_first
 from .moves import LocalMoves
 
 # The counts, in multiples of the final one, at which merging pauses for local moves.
@@ -35,13 +35,18 @@ def spare_count(count: int) -> int:
     return 2 * count + 4
 
 
-def by_modularity(moves: LocalMoves, groups: Array, count: int) -> Array:
-    """Merge the groups by average linkage, with local moves on the way."""
+def by_modularity(moves: LocalMoves, groups: Array, count: int, min_volume: float) -> Array:
+    """Merge the groups by average linkage, with local moves on the way.
+
+    Clusters below `min_volume` are merged first, since their low cuts are mostly chance.
+    """
     labels = groups
     for multiple in _PAUSES:
         target = round(multiple * count)
         if labels.max() + 1 > target:
-            merged = merge(moves.level.contract(labels), target)[labels]
+            merged = merge(
+                moves.level.contract(labels), target, small_first(average_linkage, min_volume)
+            )[labels]
             labels = moves.refine(merged, _ROUNDS, groups if target == count else None)
     return labels
 
@@ -50,6 +55,7 @@ def by_eigenvectors(
     moves: LocalMoves,
     groups: Array,
     count: int,
+    min_volume: float,
     rounding: Rounding | None,
     rng: np.random.Generator,
 ) -> list[Array]:
@@ -64,8 +70,10 @@ def by_eigenvectors(
         pieces = renumber(rounding(vectors, level.masses, rng))
     refined = moves.refine(pieces, _ROUNDS, groups)
     merged = [
-        merge(level.contract(pieces), count)[pieces],
-        merge(level.contract(refined), count, normalized_cut_linkage)[refined],
+        merge(level.contract(pieces), count, small_first(average_linkage, min_volume))[pieces],
+        merge(level.contract(refined), count, small_first(normalized_cut_linkage, min_volume))[
+            refined
+        ],
     ]
     return [moves.refine(merged[0], _ROUNDS, groups), moves.refine(merged[1], _ROUNDS, groups)]
 

@@ -33,6 +33,16 @@ def normalized_cut_linkage(level: Level, tails: Array, heads: Array, weights: Ar
     return apart[tails] + apart[heads] - together
 
 
+def small_first(linkage: Linkage, min_volume: float) -> Linkage:
+    """The linkage, but with every node below this volume merged before any two larger ones."""
+
+    def closeness(level: Level, tails: Array, heads: Array, weights: Array) -> Array:
+        values, small = linkage(level, tails, heads, weights), level.volumes < min_volume
+        return values + (small[tails] | small[heads]) * (1 + 2 * np.abs(values).max(initial=0))
+
+    return closeness
+
+
 def merge(
     level: Level, count: int, linkage: Linkage = average_linkage, above: float = -np.inf
 ) -> Array:

@@ -28,7 +28,19 @@ def weighed_by_edges(level: Level, row_volume: float) -> Level:
 
 
 def detached_nodes(level: Level, min_mass: float) -> Array:
-    """The mask of the nodes in detached groups that are lighter than `min_mass`."""
+    """The mask of the nodes in detached groups that are lighter than `min_mass`.
+
+    It includes the small groups that are attached only through those.
+    """
+    detached = _in_detached_groups(level, min_mass)
+    if detached.any() and not detached.all():
+        rest = level.subgraph(~detached)
+        components = rest.to_graph().components
+        detached[~detached] = (np.bincount(components, rest.masses) < min_mass)[components]
+    return detached
+
+
+def _in_detached_groups(level: Level, min_mass: float) -> Array:
     small = level.masses < min_mass
     if not small.any():
         return small

@@ -146,9 +146,10 @@ def consensus_clusters(
     top, fewest = pyramid.top, candidates.spare_count(count)
     size = max(min(_GROUPS, top.n_nodes // _MIN_NODES_PER_GROUP), _GROUPS_PER_CLUSTER * count)
     groups, coarse = contract_to(top, size, fewest, rng)
+    row_volume = pyramid.row_volume
     if min_mass is None:
-        weighed = weighed_by_edges(coarse, pyramid.row_volume)
-        kept = ~detached_nodes(weighed, outlier_mass(pyramid.finest.masses, count))
+        min_mass = outlier_mass(pyramid.finest.masses, count)
+        kept = ~detached_nodes(weighed_by_edges(coarse, row_volume), min_mass)
     else:
         kept = ~detached_nodes(coarse, min_mass)
     if kept.sum() < count or coarse.masses[kept].sum() < coarse.masses.sum() / 2:
@@ -160,11 +161,11 @@ def consensus_clusters(
     if components.max() + 1 >= count:
         labels[core] = components[groups]
         return labels, []
-    moves = LocalMoves(level, rng)
-    found, methods = [candidates.by_modularity(moves, groups, count)], ["modularity"]
+    moves, min_volume = LocalMoves(level, rng), min_mass * row_volume
+    found, methods = [candidates.by_modularity(moves, groups, count, min_volume)], ["modularity"]
     progress.report(0.3)
     if rounding is not None or coarse.n_nodes <= candidates.MAX_EIGEN_GROUPS:
-        found += candidates.by_eigenvectors(moves, groups, count, rounding, rng)
+        found += candidates.by_eigenvectors(moves, groups, count, min_volume, rounding, rng)
         methods.append("eigenvectors")
         progress.report(0.6)
     if points is not None:
