@@ -14,7 +14,7 @@ from sklearn.model_selection import cross_val_score
 from sklearn.neighbors import KNeighborsClassifier
 
 from skgeograph import KernelPCAApprox, LaplacianLabelPropagation, SparsifiedSpectralClustering
-from skgeograph.plot import EmbeddingDisplay
+from skgeograph.plot import ClusterDisplay, EmbeddingDisplay
 
 LABELS_PER_CLASS = 5
 N_SEGMENTS = 6
@@ -31,10 +31,10 @@ def step(what):
 def show_digits(axes):
     X, y = load_digits(return_X_y=True)
 
-    with step(f"Cluster {len(X):,} digits"):
-        clusters = SparsifiedSpectralClustering(10, random_state=0).fit_predict(X)
-    agreement = adjusted_rand_score(y, clusters)
-    print(f"adjusted Rand index {agreement:.3f}")
+    with step(f"Cluster {len(X):,} digits, without being told the count"):
+        clustering = SparsifiedSpectralClustering("auto", random_state=0).fit(X)
+    agreement = adjusted_rand_score(y, clustering.labels_)
+    print(f"{clustering.n_clusters_} clusters, adjusted Rand index {agreement:.3f}")
 
     rng, few = np.random.default_rng(0), np.full(len(y), -1)
     for digit in range(10):
@@ -50,13 +50,11 @@ def show_digits(axes):
     kept = cross_val_score(KNeighborsClassifier(), embedding, y).mean()
     print(f"accuracy {kept:.3f} for nearest neighbours there")
 
-    panels = {
-        "Digits by kernel PCA: true classes": y,
-        f"Clusters (adjusted Rand index {agreement:.2f})": clusters,
-        f"From {LABELS_PER_CLASS} labels a class (accuracy {accuracy:.2f})": labels,
-    }
-    for ax, (title, values) in zip(axes, panels.items()):
-        EmbeddingDisplay(embedding, values=values, title=title).plot(ax)
+    positions = ClusterDisplay.from_estimator(clustering, X, ax=axes[0]).positions
+    axes[0].set_title(f"Clusters of digits (adjusted Rand index {agreement:.2f})")
+    title = f"From {LABELS_PER_CLASS} labels a class (accuracy {accuracy:.2f})"
+    ClusterDisplay(positions, labels, title=title).plot(axes[1])
+    EmbeddingDisplay(embedding, values=y, title="Kernel PCA, with the true classes").plot(axes[2])
 
 
 def show_photograph(axes):

@@ -68,7 +68,7 @@ errors = [np.linalg.norm(product - exact) / np.linalg.norm(exact) for product in
 # steep that one pair at distance z outweighs all pairs at z + 1 together. The weight between the
 # sets then spells out the answer, and a sparsifier keeps that weight. So no sparsifier can be fast
 # for steep kernels on all such data. A Lipschitz kernel, such as Student, cannot single out one
-# pair, and that is why it can be sparsified after a random projection has blurred the distances.
+# pair, and that is why it can be sparsified after a random projection has distorted the distances.
 
 
 def cut_weight(A, B, kernel):

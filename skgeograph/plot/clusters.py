@@ -28,6 +28,8 @@ _MAX_LAZY_ROWS = 200_000
 _MAX_NAMES = 300
 # The sizes of the font, in points, for few names and for many.
 _LARGE_FONT, _SMALL_FONT = 11.0, 6.0
+# Between those, each character has this many squares of the font's size to itself.
+_ROOM_PER_CHARACTER = 7
 # Each cluster's colour differs from those of so many clusters beside it.
 _UNLIKE_NEIGHBORS = 12
 _BESIDE = np.array([[0, 1], [0, -1], [1, 0], [-1, 0]])
@@ -277,7 +279,7 @@ class ClusterDisplay:
             self.outliers_ = ax.scatter(x, y, 16, "black", marker="x", linewidth=0.7, zorder=3)
             ax.set_xlabel("Crosses mark outliers")
         self.texts_ = _write_names(ax, names, members, np.ptp(positions, axis=0))
-        ax.set(xticks=[], yticks=[])
+        ax.set(xticks=[], yticks=[], xmargin=0.07, ymargin=0.07)
         if self.title is not None:
             ax.set_title(self.title)
         return self
@@ -326,9 +328,10 @@ def _write_names(
 
     A cluster so tight that its name would hide it gets the name beside it.
     """
-    axes_points = ax.get_position().size * ax.figure.bbox.size * 72 / ax.figure.dpi
-    room = np.sqrt(axes_points.prod() / max(len(names), 1))
-    font = float(np.clip(room / 5, _SMALL_FONT, _LARGE_FONT))
+    axes_points = np.multiply(ax.get_position().size, ax.figure.bbox.size) * 72 / ax.figure.dpi
+    characters = max(sum(map(len, names.values())), 1)
+    font = np.sqrt(axes_points.prod() / characters / _ROOM_PER_CHARACTER)
+    font = float(np.clip(font, _SMALL_FONT, _LARGE_FONT))
     to_points = axes_points / np.where(extent > 0, extent, 1)
     centres, halves, texts = np.empty((0, 2)), np.empty((0, 2)), {}
     # Small clusters have the least choice of places, so they choose first.
