@@ -1,4 +1,4 @@
-"""Every choice of method: which can serve, which is cheapest, and what is provably hard.
+"""The choice of product, sparsifier and solver: which applies, which is cheapest, what is hard.
 
 The hardness results are those of Alman, Chu, Schild and Song (2020), and assume the Strong
 Exponential Time Hypothesis (SETH).

@@ -1,1 +1,1 @@
-"""Validation, threads, memory limits, numba settings and pairwise distances."""
+"""Validation, threads, memory limits, progress, numba settings and pairwise distances."""

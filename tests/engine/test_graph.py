@@ -1,4 +1,4 @@
-"""KernelGraph against the stored Laplacian, on each kind of outline that preconditions it."""
+"""KernelGraph against the stored Laplacian, on each kind of graph that preconditions it."""
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor

@@ -330,7 +330,7 @@ def test_work_that_cannot_fit_is_refused_naming_the_parameter(work, cause, monke
 )
 def test_a_long_quadratic_fit_is_announced_before_any_heavy_work(kind, monkeypatch):
     def too_late(*arguments, **options):
-        raise AssertionError("The graph was outlined before the warning.")
+        raise AssertionError("The graph was sparsified before the warning.")
 
     monkeypatch.setattr("skgeograph.engine.affinity.complete.sketch", too_late)
     X, y = blobs(700_000, 9)

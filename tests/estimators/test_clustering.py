@@ -117,11 +117,11 @@ def test_nearest_neighbors_is_scikit_learns_graph():
 @pytest.mark.parametrize("n", [300, BEYOND_DENSE, BEYOND_CELLS])
 @pytest.mark.parametrize("params", [{}, {"gamma": 0.5}], ids=["auto", "rbf"])
 @pytest.mark.parametrize("distance", [18.0, 1e9])
-def test_strays_take_no_cluster_and_join_the_nearest(distance, params, n):
+def test_outliers_take_no_cluster_and_join_the_nearest(distance, params, n):
     X, y = blobs(n)
     centres = np.array([X[y == group].mean(axis=0) for group in range(3)])
-    strays = centres[[0, 1, 1, 1]] * distance / 7 + [[0, 0], [0, 0], [0.1, 0], [0, 0.1]]
-    labels = cluster(**params).fit_predict(np.vstack([X, strays]))
+    outliers = centres[[0, 1, 1, 1]] * distance / 7 + [[0, 0], [0, 0], [0.1, 0], [0, 0.1]]
+    labels = cluster(**params).fit_predict(np.vstack([X, outliers]))
     assert_array_equal(labels, np.append(y, [0, 1, 1, 1]))
 
 

@@ -164,12 +164,12 @@ def test_rows_that_no_label_reaches_are_counted_and_take_the_nearest_class(n, pa
 @pytest.mark.filterwarnings("ignore:No label reaches [1-4] ")
 @pytest.mark.parametrize("n", [300, BEYOND_DENSE])
 @pytest.mark.parametrize("distance", [1.9, 2.2, 3.0])
-def test_weakly_tied_strays_converge_to_the_class_beside_them(distance, n, objective):
+def test_weakly_attached_outliers_converge_to_the_class_beside_them(distance, n, objective):
     X, y = blobs(n)
     centres = np.array([X[y == group].mean(axis=0) for group in range(3)])
-    strays = centres[[0, 1, 1, 1]] * distance + [[0, 0], [0, 0], [0.1, 0], [0, 0.1]]
+    outliers = centres[[0, 1, 1, 1]] * distance + [[0, 0], [0, 0], [0.1, 0], [0, 0.1]]
     y = np.append(y, [0, 1, 1, 1])
-    model = propagate(gamma=1.0, objective=objective).fit(np.vstack([X, strays]), first_labels(y))
+    model = propagate(gamma=1.0, objective=objective).fit(np.vstack([X, outliers]), first_labels(y))
     assert_array_equal(model.transduction_, y)
 
 

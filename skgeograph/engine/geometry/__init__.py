@@ -1,1 +1,1 @@
-"""Trees, neighbours, projections and cells: geometry that knows no graph."""
+"""Trees, grids, k-means, projections and duplicate rows: geometry that knows no graph."""

@@ -1,1 +1,1 @@
-"""Products with a kernel matrix, one file a method."""
+"""Products with a kernel matrix, with one module or package for each method."""

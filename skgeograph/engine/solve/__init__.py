@@ -1,1 +1,1 @@
-"""Linear systems and eigenvectors."""
+"""The interface of a graph, its Laplacian systems, and its effective resistances."""
