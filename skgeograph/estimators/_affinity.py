@@ -96,7 +96,11 @@ def candidate_affinities(
         few = n_features <= 3 or has_few_dimensions(z)
         chosen = [kernel] if isinstance(kernel, LocallyScaled) else local_kernels(z, few, aim, k)
         for local in chosen:
-            yield replace(neighbor_affinity(data, local, lists), few_dimensions=few)
+            affinity = replace(neighbor_affinity(data, local, lists), few_dimensions=few)
+            if data.add_row_edges is not None and not few:
+                graph = data.add_row_edges(affinity.graph.coarse_graph, local)
+                affinity = replace(affinity, graph=graph)
+            yield affinity
 
 
 def find_neighbors(data: GraphInput, k: int, run: Run, *, rough: bool = False) -> NeighborLists:
@@ -215,7 +219,7 @@ def _warn_if_undersampled(graph: Graph, X: Points, kernel: Kernel, n_sampled: in
     in_reach *= n_sampled / graph.masses.sum()
     if in_reach < _MIN_SAMPLED_NEIGHBORS:
         warn_caller(
-            f"The Dask array was reduced to {n_sampled:,} landmarks, and under {kernel!r} each "
+            f"The Dask array was reduced to {n_sampled:,} rows, and under {kernel!r} each "
             f"has only about {in_reach:.2g} others in reach, so their graph can be far from that "
             "of all rows. Widen the kernel, or use kernel='auto'.",
             ConvergenceWarning,

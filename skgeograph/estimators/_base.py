@@ -13,7 +13,7 @@ from ..utils.parallel import resolve_threads, safe_openmp, single_threaded_blas
 from ..utils.typing import Array
 from ..utils.validation import as_generator
 from ._dask.blocks import ROW_ATTRIBUTES, is_dask, is_dask_array, is_dask_frame, with_names
-from ._dask.inputs import aligned_blocks
+from ._dask.inputs import Blocks, aligned_blocks
 from ._dask.sample import Sample, Strata, sample_rows
 
 # Raise this when fitted attributes change, and convert older states in `__setstate__`.
@@ -44,6 +44,8 @@ class Run:
     def __init__(self, name: str, random_state: Any, n_jobs: int | None, verbose: bool) -> None:
         self.rng: np.random.Generator = as_generator(random_state)
         self.n_threads = resolve_threads(n_jobs)
+        # The blocks of a Dask array, if the driver holds only a sample of them.
+        self.blocks: Blocks | None = None
         self._name, self._verbose = name, verbose
 
     @contextmanager
@@ -98,11 +100,13 @@ class KernelEstimator(BaseEstimator):
             return X, y, sample_weight
         if self._precomputed:
             raise ValueError("A 'precomputed' X must be in memory, and not a Dask array.")
-        sample = self._sample(aligned_blocks(X, y, sample_weight), strata, run)
+        blocks = aligned_blocks(X, y, sample_weight)
+        sample = self._sample(blocks, strata, run)
+        run.blocks = None if sample.complete else blocks
         self._sampled, self._positions = not sample.complete, sample.positions
         return with_names(sample.X, X), None if y is None else sample.y, sample.weights
 
-    def _sample(self, blocks: list[tuple[Any, Any, Any]], strata: Strata, run: Run) -> Sample:
+    def _sample(self, blocks: Blocks, strata: Strata, run: Run) -> Sample:
         with run.stage("sampling the rows"):
             return sample_rows(blocks, strata, run.rng, get_tags(self).input_tags.allow_nan)
 

@@ -22,9 +22,13 @@ from ..utils.validation import check_number, compact_csr, refuse_negative
 from ._affinity import Affinity
 from ._base import KernelEstimator, Run
 from ._coarsen import Nodes
+from ._dask.inputs import Blocks
+from ._dask.rarity import Rarity
+from ._dask.sample import Sample, Strata, sample_rows
 from ._fitted_graph import FittedGraph
 from ._formats import upgrade_graph_state
 from ._input import GraphInput, read_input
+from ._metrics import read_metric
 from ._row_graph import row_graph
 from ._rows import TrainingRows
 from ._validation import check_X
@@ -47,6 +51,17 @@ class GraphEstimator(KernelEstimator):
     plan_: Plan
     _training: TrainingRows
     _graph: FittedGraph
+
+    def _sample(self, blocks: Blocks, strata: Strata, run: Run) -> Sample:
+        """A sample that favours the regions that a first sample has shown to be rare."""
+        first = super()._sample(blocks, strata, run)
+        if first.complete:
+            return first
+        with run.stage("sampling rare regions"):
+            metric = read_metric(self.metric, self.metric_params, first.X.shape[1])
+            rarity = Rarity.of(first.X, metric, run.rng)
+            del first
+            return sample_rows(blocks, strata, run.rng, allow_nan=True, importance=rarity)
 
     def _read_input(self, X: Any, sample_weight: Any, run: Run, min_rows: int = 1) -> GraphInput:
         """Validate rows that are in memory, and merge equal ones."""

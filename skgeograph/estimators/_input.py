@@ -1,5 +1,6 @@
 """The first steps of every graph estimator: from X and the parameters to weighted nodes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,6 +9,7 @@ import numpy as np
 from ..engine.geometry.duplicates import equal_rows, near_copies
 from ..engine.neighbors import require_stored
 from ..engine.plan import Step
+from ..engine.solve.base import StoredGraph
 from ..kernels import Gaussian, Kernel, LocallyScaled
 from ..utils.typing import Array, Points
 from ._base import Run
@@ -49,6 +51,8 @@ class GraphInput:
         Whether the rows are a weighted sample of a Dask array.
     coarsening : Step or None
         How close points were merged, if any were.
+    add_row_edges : callable or None
+        If the nodes hold all rows of a Dask array, adds those rows' edges to the nodes' graph.
     """
 
     rows: TrainingRows
@@ -59,6 +63,7 @@ class GraphInput:
     nodes: Nodes
     sampled: bool = False
     coarsening: Step | None = None
+    add_row_edges: Callable[[StoredGraph, LocallyScaled], StoredGraph] | None = None
 
     @property
     def n_nodes(self) -> int:

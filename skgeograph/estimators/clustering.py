@@ -19,6 +19,7 @@ from ._clustering.routes import ROUNDINGS, Request
 from ._clustering.search import find_clusters
 from ._clustering.spectrum import Spectrum
 from ._dask.blocks import by_rows, is_dask, is_dask_frame, lazily, with_known_chunks, with_names
+from ._dask.contraction import contracted
 from ._docs import with_shared_docs
 from ._graph_base import NODES_PER_EIGENVECTOR, RESIDUAL_PER_EPS, SparsifyingEstimator
 from ._input import GraphInput
@@ -145,10 +146,11 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
             count, refine, eps = self._read_count(), self._read_refine(), self._read_eps(run)
             rows, _, weights = self._in_memory(run, X, None, sample_weight)
             data = self._read_input(rows, weights, run, min_rows=2)
-            min_mass = self._read_min_mass(data, count)
             if data.nodes.points.shape[1] <= _MAX_COARSENED_FEATURES or not refine:
                 data = data.coarsened(run, NODES_PER_EIGENVECTOR * (count or 0), eps)
             self._require_nodes(count, data.n_nodes)
+            data = contracted(data, run)
+            min_mass = self._read_min_mass(data, count)
             request = Request(count, refine, self.assign_labels, min_mass, RESIDUAL_PER_EPS * eps)
             result = find_clusters(data, request, run)
             clusters = result.clusters

@@ -13,6 +13,7 @@ from ..utils.validation import check_count
 from ._affinity import Affinity, build_affinity
 from ._base import Run
 from ._dask.blocks import is_dask, lazily
+from ._dask.contraction import contracted
 from ._docs import with_shared_docs
 from ._eigenmap import Eigenmap, eigenmap
 from ._graph_base import (
@@ -118,6 +119,7 @@ class SparsifiedSpectralEmbedding(
             data = self._read_input(rows, weights, run, min_rows=2)
             data = data.coarsened(run, NODES_PER_EIGENVECTOR * count, eps)
             _require_nodes(count, data.n_nodes)
+            data = contracted(data, run)
             affinity = build_affinity(data, run, "smooth", count + 2)
             limit = _CUT_OFF_EIGENVALUE if isinstance(data.kernel, Kernel) else _OUTLIER_EIGENVALUE
             with run.stage("finding eigenvectors"):

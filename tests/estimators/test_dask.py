@@ -7,7 +7,6 @@ import pytest
 from dask.distributed import Client, LocalCluster
 from sklearn.datasets import load_digits, make_moons
 from sklearn.decomposition import KernelPCA
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 from skgeograph import (
@@ -120,13 +119,6 @@ def test_landmarks_are_few_and_their_weights_are_unbiased():
     assert len(found.X) <= 50_000 and not found.complete
     assert (found.y >= 0).sum() == (FEW >= 0).sum()
     np.testing.assert_allclose(found.weights @ found.X, weights @ X, rtol=0.01)
-
-
-def test_a_kernel_too_narrow_for_the_landmarks_warns():
-    model = SparsifiedSpectralEmbedding(gamma=1e5, random_state=0)
-    points = da.from_array(np.random.default_rng(0).random((51_000, 2)), (26_000, 2))
-    with pytest.raises(ConvergenceWarning, match="landmarks"):
-        model.fit(points)
 
 
 def test_bad_dask_input_names_the_cause():

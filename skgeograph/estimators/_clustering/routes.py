@@ -150,7 +150,8 @@ def euclidean_points(data: GraphInput) -> Points | None:
 def row_mass(data: GraphInput) -> float:
     """The mass of one row that was seen. A row of a sample stands for many."""
     masses = data.nodes.masses
-    return float(masses.sum() / len(data.rows)) if data.sampled and masses is not None else 1.0
+    sampled = data.sampled and data.add_row_edges is None
+    return float(masses.sum() / len(data.rows)) if sampled and masses is not None else 1.0
 
 
 def coarse_labels(affinity: Affinity, labels: Array) -> Array:

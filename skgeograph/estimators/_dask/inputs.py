@@ -13,8 +13,11 @@ from .._semi_supervised.targets import as_masked
 from .._validation import check_sample_weight
 from .blocks import as_dask_array, by_rows, is_dask, is_dask_array, shared, with_known_chunks
 
+# For each block of rows, the delayed X, y and weights.
+Blocks = list[tuple[Any, Any, Any]]
 
-def aligned_blocks(X: Any, y: Any, sample_weight: Any) -> list[tuple[Any, Any, Any]]:
+
+def aligned_blocks(X: Any, y: Any, sample_weight: Any) -> Blocks:
     """For each block of rows, the delayed block of X, of y and of the weights.
 
     None stays None, and one weight for all rows stays a number.

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from ...utils.typing import Array, Points
 from .._semi_supervised.targets import as_masked
 from .blocks import combined, shared
-from .inputs import checked_block
+from .inputs import Blocks, checked_block
 
 # Rows of the sample at the most, and their coordinates at the most (128 MB) unless that leaves
 # too few.
@@ -76,7 +76,7 @@ def landmark_budget(n_features: int) -> int:
 
 
 def sample_rows(
-    blocks: list[tuple[Any, Any, Any]],
+    blocks: Blocks,
     strata: Strata,
     rng: np.random.Generator,
     allow_nan: bool = False,

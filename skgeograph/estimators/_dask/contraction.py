@@ -1,0 +1,165 @@
+"""Contracting all rows of a Dask array onto the nodes that a sample of them has given.
+
+In one pass the workers assign each row to its nearest node, which takes the mass and the centroid
+of its rows. In few dimensions the kernel between centroids, times their masses, then stands for the
+edges between their rows, as it does in memory. In many it does not, so a second pass sums each
+row's own edges. The driver receives arrays of the size of the nodes and their graph, never of X.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...engine.plan import Step
+from ...engine.solve.base import StoredGraph
+from ...kernels import Kernel, LocallyScaled
+from ...utils.pairwise import squared_norms
+from ...utils.typing import Array, Sparse
+from ...utils.validation import compact_csr
+from .._base import Run
+from .._input import GraphInput
+from .._rows import RowWeights
+from .blocks import combined, shared
+from .inputs import Blocks, checked_block
+from .search import Search, row_slices
+
+# In more features than this, centroids are much closer to each other than their rows are. A
+# kernel with a fixed bandwidth is then better served by the sample, which is unbiased.
+_MAX_FORMULA_FEATURES = 8
+# The nodes, beside its own, to which a row has edges, and the one that sets their scale.
+_ROW_EDGES, _SCALE_EDGE = 6, 3
+# The most edges that a node keeps of its rows' edges. It bounds the sums for any number of rows.
+_NODE_EDGES = 64
+
+
+class _Cells(NamedTuple):
+    """The nodes that have rows, their masses, and the mean offsets of their rows from them."""
+
+    nodes: Array
+    masses: Array
+    offsets: Array
+    n_rows: int
+
+    def plus(self, other: "_Cells") -> "_Cells":
+        nodes = np.union1d(self.nodes, other.nodes)
+        places = [np.searchsorted(nodes, part.nodes) for part in (self, other)]
+        masses = np.bincount(np.concatenate(places), np.append(self.masses, other.masses))
+        offsets = np.zeros((len(nodes), self.offsets.shape[1]), np.float32)
+        for part, at in zip((self, other), places):
+            offsets[at] += part.offsets * (part.masses / masses[at]).astype(np.float32)[:, None]
+        return _Cells(nodes, masses, offsets, self.n_rows + other.n_rows)
+
+
+def contracted(data: GraphInput, run: Run) -> GraphInput:
+    """The input of a sample, with nodes that hold all rows of the blocks. Any other is kept."""
+    points, space, blocks = data.nodes.points, data.space, run.blocks
+    many_features = points.shape[1] > _MAX_FORMULA_FEATURES
+    if blocks is None or data.n_nodes < 2 or (isinstance(data.kernel, Kernel) and many_features):
+        return data
+    # The mean of sparse rows is not sparse, and under other metrics it need not be near them.
+    averaged = space.is_euclidean and not sp.issparse(points)
+    length = float(np.ptp(points, axis=0).max()) if averaged else None
+    with run.stage("assigning all rows"):
+        cells = _summed(blocks, partial(_cells, Search(space, points), length), _Cells.plus)
+    unit = float(cells.masses.sum() / cells.n_rows)
+    # A node whose rows all lie nearer to others stays, as one row.
+    masses = np.ones(data.n_nodes)
+    masses[cells.nodes] = cells.masses / unit
+    if length is not None:
+        points = _moved(points, cells, length, on_sphere=space.metric != "euclidean")
+    assert data.rows.weights is not None
+    reason = (
+        f"The workers assigned all {cells.n_rows:,} rows to {data.n_nodes:,} nodes, which were "
+        "placed by a sample that favours rare regions."
+    )
+    return replace(
+        data,
+        nodes=data.nodes._replace(points=points, masses=masses),
+        weights=RowWeights(data.rows.weights / unit, unit, are_counts=bool(masses.min() >= 1)),
+        coarsening=Step("blocks", True, reason),
+        add_row_edges=partial(_with_row_edges, blocks, Search(space, points), run),
+    )
+
+
+def _summed(blocks: Blocks, read: Callable[[Any, Any], Any], plus: Callable[..., Any]) -> Any:
+    from dask import delayed
+
+    sent = shared(read)
+    return combined([delayed(_read)(sent, X, weights) for X, _, weights in blocks], plus)
+
+
+def _read(read: Callable[[Any, Any], Any], X: Any, weights: Any) -> Any:
+    # The pass that drew the sample has refused any NaN that the metric does not allow.
+    X, weights = checked_block(X, weights, allow_nan=True)
+    return read(X, weights) if weights.all() else read(X[weights > 0], weights[weights > 0])
+
+
+def _cells(search: Search, length: float | None, X: Any, weights: Array) -> _Cells:
+    """Offsets are in units of `length`, so float32 holds them. Without it there are none."""
+    owners = np.empty(len(weights), np.intp)
+    for rows, _, nearest in search.nearest(X, 1):
+        owners[rows] = nearest[:, 0]
+    nodes, owners = np.unique(owners, return_inverse=True)
+    masses = np.bincount(owners, weights)
+    offsets = np.zeros((len(nodes), search.points.shape[1] if length else 0), np.float32)
+    for rows in row_slices(X) if length else ():
+        present, places = np.unique(owners[rows], return_inverse=True)
+        shares = weights[rows] / masses[owners[rows]]
+        averaging = sp.csr_array((shares, (places, np.arange(len(places)))))
+        differences = search.space.points(X[rows]) - search.points[nodes[owners[rows]]]
+        offsets[present] += averaging @ differences / length
+    return _Cells(nodes, masses, offsets, len(weights))
+
+
+def _moved(points: Array, cells: _Cells, length: float, on_sphere: bool) -> Array:
+    """The centroids. Directions keep their length, or a wide cell would be near to everything."""
+    moved = points.copy()
+    for rows in row_slices(cells.offsets):
+        moved[cells.nodes[rows]] += length * cells.offsets[rows].astype(np.float64)
+    if on_sphere:
+        before, after = squared_norms(points), squared_norms(moved)
+        moved *= np.sqrt(before / np.where(after > 0, after, 1))[:, None]
+    return moved
+
+
+def _with_row_edges(
+    blocks: Blocks, search: Search, run: Run, graph: StoredGraph, kernel: LocallyScaled
+) -> StoredGraph:
+    """The sum of all rows' edges between the nodes, and in equal part the nodes' own `graph`.
+
+    A node of few rows has few edges of theirs, and its own keep it attached.
+    """
+    k = min(_ROW_EDGES, kernel.n_neighbors, len(graph.masses) - 1)
+    with run.stage("summing all rows' edges"):
+        summed = _summed(blocks, partial(_edges, search, k, kernel.power), _strongest_of_sum)
+    # A node's edges grow with its mass, as those of its rows do, and not with the square.
+    scaling = sp.diags_array(graph.masses**-0.5)
+    own = scaling @ sp.csr_array(graph.W) @ scaling
+    W = own + (summed + summed.T) * (own.sum() / (2 * summed.sum() or 1.0))
+    return StoredGraph(compact_csr(W), graph.masses)
+
+
+def _edges(search: Search, k: int, power: float, X: Any, weights: Array) -> Sparse:
+    """The directed weights from the nearest node of each row to its k next nearest."""
+    size = search.points.shape[0]
+    total = sp.csr_array((size, size))
+    for rows, z, nodes in search.nearest(X, k + 1):
+        scales = z[:, min(_SCALE_EDGE, k), None]
+        ratios = np.divide(z[:, 1:], scales, out=np.where(z[:, 1:] > 0, 1.0, 0.0), where=scales > 0)
+        values = weights[rows, None] * (1 + ratios) ** -float(power)
+        ends = np.repeat(nodes[:, 0], k), nodes[:, 1:].ravel()
+        total += sp.csr_array((values.ravel(), ends), shape=(size, size))
+    return total
+
+
+def _strongest_of_sum(first: Sparse, second: Sparse) -> Sparse:
+    total = compact_csr(first + second)
+    for node in np.flatnonzero(np.diff(total.indptr) > _NODE_EDGES):
+        values = total.data[total.indptr[node] : total.indptr[node + 1]]
+        values[np.argsort(values, kind="stable")[:-_NODE_EDGES]] = 0
+    total.eliminate_zeros()
+    return total
