@@ -108,8 +108,8 @@ class Level(NamedTuple):
             upper = tails < heads
             return tails[upper], heads[upper], self.W[tails[upper], heads[upper]]
         tails = np.repeat(np.arange(self.n_nodes), np.diff(self.W.indptr))
-        upper = np.flatnonzero(tails < self.W.indices)
-        return tails[upper], self.W.indices[upper], self.W.data[upper]
+        kept = np.flatnonzero(tails < self.W.indices)
+        return tails[kept], self.W.indices[kept], self.W.data[kept]
 
     def calls(self, nodes: Array) -> list[Array]:
         """The nodes in parts, one for each call of a compiled loop."""

@@ -53,7 +53,8 @@ class Pyramid:
     @progress.portion(0.3)
     def build(cls, level: Level, count: int, rng: np.random.Generator) -> Self:
         """Contract a graph that is to be cut into about `count` clusters."""
-        steps, index = [], np.arange(level.n_nodes)
+        steps: list[tuple[Level, Array]] = []
+        index = np.arange(level.n_nodes)
         size = _TOP_NODES_PER_CLUSTER * count
         smallest, size = max(_MIN_TOP_NODES, size), max(_TOP_NODES, size)
         while True:
