@@ -27,7 +27,9 @@ LATER = blobs(40, 6, radius=3.0, seed=1)[0]
 
 
 def answers(kind=SparsifiedSpectralClustering, **params):
-    return answer(fit(kind, X, Y, **params), LATER)
+    model = fit(kind, X, Y, **params)
+    # Labels alone would agree even if the bits behind them did not.
+    return model.embedding_ if kind is SparsifiedSpectralClustering else answer(model, LATER)
 
 
 def blas_threads():
@@ -99,7 +101,7 @@ def test_ctrl_c_in_the_middle_of_a_product_stops_the_fit_and_a_refit_works(monke
     with pytest.raises(NotFittedError):
         model.predict(LATER)
     assert blas_threads() == before
-    assert_array_equal(model.fit(X).predict(LATER), answers(gamma=0.3))
+    assert_array_equal(model.fit(X).embedding_, answers(gamma=0.3))
 
 
 def compilations(code, folder, **environment):
@@ -116,9 +118,10 @@ def compilations(code, folder, **environment):
     return int(subprocess.check_output(command, cwd=folder, env=outer | environment))
 
 
-def test_importing_and_default_fits_in_the_plane_compile_nothing(tmp_path):
+def test_importing_and_default_fits_of_moderate_size_compile_nothing(tmp_path):
     code = (
         "s.SparsifiedSpectralClustering(2).fit(X); s.KernelPCAApprox().fit(X[:500]); "
+        "s.SparsifiedSpectralClustering('auto').fit(X.reshape(-1, 20)); "
         "s.LaplacianLabelPropagation().fit(X, np.r_[0, 2, [-1] * 19_998])"
     )
     root = Path(skgeograph.__file__).parents[1]

@@ -3,6 +3,9 @@
 ``freeze.py`` wrote the files. The folders of earlier formats are never changed.
 """
 
+import io
+import pickle
+
 import joblib
 import numpy as np
 import pytest
@@ -79,6 +82,26 @@ def test_saved_drop_ins_answer_the_same(tmp_path):
 def test_every_format_has_saved_estimators(version):
     names = {path.stem.split("-")[0] for path in FOLDER.glob(f"format_{version}/*.joblib")}
     assert names == {kind.__name__ for kind in ESTIMATORS}
+
+
+@each_file("*")
+def test_a_saved_estimator_names_only_classes_that_stay_where_they_are(path):
+    """Any other class of ours in a pickle could never be moved or renamed again."""
+    named = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            if module.startswith("skgeograph") and not module.startswith("skgeograph.kernels"):
+                named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    model = joblib.load(path)["model"]
+    Recorder(io.BytesIO(pickle.dumps(model))).load()
+    assert named - {f"{type(model).__module__}.{type(model).__name__}"} <= {
+        "skgeograph.engine.plan.Plan",
+        "skgeograph.engine.plan.Step",
+        "skgeograph.estimators._base.Cache",
+    }
 
 
 def test_a_newer_format_is_refused():
