@@ -15,9 +15,8 @@ from ...utils.typing import Array, Weights
 from .level import Level, indicator, intersect
 from .merging import merge
 
-# A clustering's vote is its cut fraction, plus this floor, to this power. One that cuts half as
-# much as another has four times the vote, and cuts far below the floor count as equal.
-_CUT_FLOOR, _CUT_POWER = 0.01, -2.0
+# Cut fractions far below this count as equal.
+_CUT_FLOOR = 0.005
 # A part lighter than this fraction of a mean cluster takes no part in the merging.
 _MIN_PART = 0.02
 # The most parts that are merged: this many, or this many for each cluster.
@@ -35,8 +34,7 @@ def consensus(level: Level, clusterings: list[Array], count: int) -> Array:
     members = np.empty(quotient.n_nodes, np.intp)
     members[parts] = np.arange(len(parts))
     table = np.array([labels[members] for labels in clusterings])
-    votes = np.array([quotient.contract(row).cut_fraction + _CUT_FLOOR for row in table])
-    votes **= _CUT_POWER
+    votes = np.array([_vote(quotient.contract(row)) for row in table])
     masses, large = quotient.masses, _large_parts(quotient.masses, count)
     # One column for each cluster of each clustering. Products of two rows sum the shared votes.
     blocks = [
@@ -67,6 +65,15 @@ def adjusted_rand_index(first: Array, second: Array, masses: Array) -> float:
     )
     room = (one + other) / 2 - one * other
     return (both - one * other) / room if room > 1e-12 else 0.0
+
+
+def _vote(clusters: Level) -> float:
+    """The square of the effective number of clusters over the fraction that they cut.
+
+    The cut alone would favour a clustering that leaves most of the nodes together.
+    """
+    shares = clusters.masses / clusters.masses.sum()
+    return float(((clusters.cut_fraction + _CUT_FLOOR) * (shares @ shares)) ** -2)
 
 
 def _large_parts(masses: Array, count: int) -> Array:
