@@ -1,4 +1,4 @@
-"""Five unlike ways to cut a graph into a given number of clusters.
+"""Six unlike ways to cut a graph into a given number of clusters.
 
 Each has a fault that the others lack. Modularity likes clusters of equal size, and the normalised
 cut likes to split off loose groups. Eigenvectors see the whole graph at once, but halve long
@@ -26,8 +26,8 @@ _REGULARIZATION = 0.05
 _POWER_STEPS = 8
 # Dense eigenvectors take cubic time in the groups, and Ward's method takes quadratic memory.
 MAX_EIGEN_GROUPS, MAX_WARD_GROUPS = 1500, 4000
-# Steps of smoothing before k-means of the features' directions, and before that of the features.
-LIGHT_SMOOTHING, _HEAVY_SMOOTHING = 2, 12
+# Steps of smoothing before k-means. Few keep small clusters apart, and many join a cluster's parts.
+LIGHT_SMOOTHING, _MEDIUM_SMOOTHING, _HEAVY_SMOOTHING = 2, 12, 30
 
 
 def spare_count(count: int) -> int:
@@ -81,9 +81,10 @@ def by_eigenvectors(
 def by_features(level: Level, features: Array, groups: Array, start: Array) -> list[Array]:
     """k-means of smoothed features, with as many clusters as `start` has."""
     light = smooth(level, features, LIGHT_SMOOTHING)
-    heavy = smooth(level, light, _HEAVY_SMOOTHING - LIGHT_SMOOTHING)
+    medium = smooth(level, light, _MEDIUM_SMOOTHING - LIGHT_SMOOTHING)
+    heavy = smooth(level, medium, _HEAVY_SMOOTHING - _MEDIUM_SMOOTHING)
     count, found = int(start.max()) + 1, []
-    for values in (directions(light), heavy):
+    for values in (directions(light), medium, directions(heavy)):
         if groups.max() < MAX_WARD_GROUPS:
             start = ward_clusters(values, level.masses, groups, count)
         found.append(lloyd(values, level.masses, start))

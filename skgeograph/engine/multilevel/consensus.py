@@ -17,6 +17,8 @@ from .merging import merge
 
 # Cut fractions far below this count as equal.
 _CUT_FLOOR = 0.005
+# A cut that is a fifth lower earns about twice the vote. Both powers were tuned on real data.
+_VOTE_POWER, _COUNT_POWER = 4.0, 1.3
 # A part lighter than this fraction of a mean cluster takes no part in the merging.
 _MIN_PART = 0.02
 # The most parts that are merged: this many, or this many for each cluster.
@@ -68,12 +70,13 @@ def adjusted_rand_index(first: Array, second: Array, masses: Array) -> float:
 
 
 def _vote(clusters: Level) -> float:
-    """The square of the effective number of clusters over the fraction that they cut.
+    """A power of the effective number of clusters over the odds that an edge is cut.
 
     The cut alone would favour a clustering that leaves most of the nodes together.
     """
-    shares = clusters.masses / clusters.masses.sum()
-    return float(((clusters.cut_fraction + _CUT_FLOOR) * (shares @ shares)) ** -2)
+    shares, cut = clusters.masses / clusters.masses.sum(), clusters.cut_fraction
+    odds = (cut + _CUT_FLOOR) / max(1 - cut, _CUT_FLOOR)
+    return float((odds * (shares @ shares) ** _COUNT_POWER) ** -_VOTE_POWER)
 
 
 def _large_parts(masses: Array, count: int) -> Array:
