@@ -84,7 +84,7 @@ def candidate_affinities(
     """The graph of the kernel or, for "auto", each graph that is worth trying."""
     kernel = data.kernel
     if kernel == "precomputed":
-        yield precomputed_affinity(data)
+        yield precomputed_affinity(data, run)
     elif isinstance(kernel, Kernel):
         yield complete_affinity(data, kernel, run, n_columns)
     else:
@@ -96,7 +96,7 @@ def candidate_affinities(
         few = n_features <= 3 or has_few_dimensions(z)
         chosen = [kernel] if isinstance(kernel, LocallyScaled) else local_kernels(z, few, aim, k)
         for local in chosen:
-            affinity = replace(neighbor_affinity(data, local, lists), few_dimensions=few)
+            affinity = replace(neighbor_affinity(data, local, lists, run), few_dimensions=few)
             if data.add_row_edges is not None and not few:
                 graph = data.add_row_edges(affinity.graph.coarse_graph, local)
                 affinity = replace(affinity, graph=graph)
@@ -110,11 +110,15 @@ def find_neighbors(data: GraphInput, k: int, run: Run, *, rough: bool = False) -
         return data.space.neighbors(points, k, run, rough=rough, progress=progress)
 
 
-def neighbor_affinity(data: GraphInput, kernel: LocallyScaled, lists: NeighborLists) -> Affinity:
+def neighbor_affinity(
+    data: GraphInput, kernel: LocallyScaled, lists: NeighborLists, run: Run
+) -> Affinity:
     """The graph of a locally scaled kernel, from the nodes' lists of neighbours."""
     z, neighbors, search = lists
     masses, scales = data.nodes.masses, local_scales(kernel, z)
-    graph = StoredGraph(local_weights(kernel, z, neighbors, scales, masses), masses)
+    graph = StoredGraph(
+        local_weights(kernel, z, neighbors, scales, masses), masses, n_threads=run.n_threads
+    )
     fitted = NeighborGraph(
         kernel=kernel,
         space=data.space,
@@ -135,12 +139,12 @@ def neighbor_affinity(data: GraphInput, kernel: LocallyScaled, lists: NeighborLi
     return Affinity(graph, fitted, lambda: plan)
 
 
-def precomputed_affinity(data: GraphInput) -> Affinity:
+def precomputed_affinity(data: GraphInput, run: Run) -> Affinity:
     """The graph that the user gave."""
     W = symmetric_weights(data.nodes.points, data.nodes.masses)
     if W.shape[0] > 1 and W.max() == 0:
         raise ValueError("The precomputed graph has no edge off its diagonal.")
-    graph = StoredGraph(W, data.nodes.masses)
+    graph = StoredGraph(W, data.nodes.masses, n_threads=run.n_threads)
     fitted = PrecomputedGraph(
         kernel="precomputed", space=data.space, points=None, masses=np.array(graph.masses)
     )
