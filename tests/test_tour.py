@@ -23,5 +23,6 @@ def test_the_tour_runs_and_shows_its_pictures_plans_and_scores(monkeypatch):
     assert "<table>" in shown[-1].data["text/html"]
     printed = "".join(output.get("text", "") for output in shown)
     assert "Warning" not in printed
+    assert "finding neighbours" in str(shown)
     assert float(re.search(r"other rows: (\S+)", printed)[1]) > 0.85
     assert float(re.search(r"spectral error (\S+)", printed)[1]) <= 0.5

@@ -1,5 +1,6 @@
 """What all estimators share: the frame of a fit, progress bars, and the saved format."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -54,9 +55,12 @@ class Run:
         if not self._verbose:
             yield lambda fraction: None
             return
-        from tqdm.auto import tqdm
+        with warnings.catch_warnings():
+            # In a notebook without widgets the bar is text, which serves as well.
+            warnings.filterwarnings("ignore", "IProgress not found")
+            from tqdm.auto import tqdm
 
-        layout = "{desc} {percentage:3.0f}% {bar:20} {elapsed_s:.2f} s"
+        layout = "{desc} {percentage:3.0f}% {bar} {elapsed_s:.2f} s"
         with tqdm(total=1, desc=f"{self._name}: {what:<24}", bar_format=layout, miniters=0) as bar:
             # Only the end of the block fills the bar.
             with progress.reporting_to(lambda done: bar.update(min(done, 0.99) - bar.n)):
