@@ -5,7 +5,8 @@ import dask.array as da
 import numpy as np
 import pytest
 from dask.distributed import Client, LocalCluster
-from sklearn.datasets import load_digits, make_moons
+from sklearn.base import clone
+from sklearn.datasets import load_digits, make_blobs, make_moons
 from sklearn.decomposition import KernelPCA
 from sklearn.metrics import adjusted_rand_score
 
@@ -92,20 +93,37 @@ def test_kernel_pca_keeps_tol_although_the_driver_sees_a_sample(kernel, tol, mon
     np.testing.assert_allclose(weights @ scores**2, model.eigenvalues_, rtol=1e-6)
 
 
-def test_a_worker_lost_in_the_middle_of_a_fit_changes_nothing(tmp_path):
-    flag = tmp_path / "died"
+def with_a_lost_worker(rows, folder, reading):
+    """The same rows, but the worker that reads the third block for that time is killed."""
 
-    def die_once(block, block_id=None):
-        if block_id[0] == 2 and not flag.exists():
-            flag.touch()
-            os._exit(1)
+    def read(block, block_id=None):
+        if block_id[0] == 2:
+            count = len(list(folder.iterdir())) + 1
+            (folder / str(count)).touch()
+            if count == reading:
+                os._exit(1)
         return block
 
+    return rows.map_blocks(read, meta=X[:0])
+
+
+def test_a_worker_lost_while_edges_are_summed_changes_nothing(tmp_path):
+    points, truth = make_blobs(52_000, n_features=9, centers=3, cluster_std=2.0, random_state=0)
+    rows = da.from_array(points, (13_000, 9))
+    expected = SparsifiedSpectralClustering(3, random_state=0).fit(rows)
+    model = clone(expected).fit(with_a_lost_worker(rows, tmp_path, 4))
+    assert (tmp_path / "5").exists() and "all 52,000 rows" in model.plan_.coarsen.reason
+    np.testing.assert_array_equal(model.eigenvalues_, expected.eigenvalues_)
+    labels = model.predict(points[:2000])
+    np.testing.assert_array_equal(labels, expected.predict(points[:2000]))
+    assert adjusted_rand_score(truth[:2000], labels) > 0.9
+
+
+def test_a_worker_lost_in_kernel_pca_changes_nothing(tmp_path):
     rows = da.from_array(X, (14_000, 2))
     expected = KernelPCAApprox(3, gamma=2.0, random_state=0).fit(rows)
-    fragile = rows.map_blocks(die_once, meta=X[:0])
-    model = KernelPCAApprox(3, gamma=2.0, random_state=0).fit(fragile)
-    assert flag.exists()
+    model = KernelPCAApprox(3, gamma=2.0, random_state=0).fit(with_a_lost_worker(rows, tmp_path, 2))
+    assert (tmp_path / "3").exists()
     np.testing.assert_array_equal(model.eigenvalues_, expected.eigenvalues_)
     in_memory = KernelPCAApprox(3, gamma=2.0, tol=1e-4, random_state=0).fit(X)
     np.testing.assert_allclose(model.eigenvalues_, in_memory.eigenvalues_, rtol=1e-2)

@@ -46,6 +46,8 @@ def voters(graph: FittedGraph, X: Points, n_threads: int) -> Sparse:
     k, scale = (_COARSE_VOTERS, _COARSE_SCALE_VOTER) if graph.coarsened else (_VOTERS, _SCALE_VOTER)
     if graph.points is not None and graph.points.shape[1] <= TREE_DIMENSIONS:
         k *= _TREE_VOTERS_FACTOR
+    elif graph.coarsened:  # In many features the nearest node is hardly nearer than the next.
+        scale = _COARSE_VOTERS // 2
     k = min(k, len(masses), graph.space.stored_neighbors or k)
     z, nodes = graph.index(n_threads).query(graph.space.points(X), k)
     # A node of many equal rows is that many neighbours, and leaves the farther nodes no vote.

@@ -31,7 +31,7 @@ from .search import Search, row_slices
 # kernel with a fixed bandwidth is then better served by the sample, which is unbiased.
 _MAX_FORMULA_FEATURES = 8
 # The nodes, beside its own, to which a row has edges, and the one that sets their scale.
-_ROW_EDGES, _SCALE_EDGE = 6, 3
+_ROW_EDGES, _SCALE_EDGE = 4, 3
 # The most edges that a node keeps of its rows' edges. It bounds the sums for any number of rows.
 _NODE_EDGES = 64
 
@@ -136,6 +136,10 @@ def _with_row_edges(
     k = min(_ROW_EDGES, kernel.n_neighbors, len(graph.masses) - 1)
     with run.stage("summing all rows' edges"):
         summed = _summed(blocks, partial(_edges, search, k, kernel.power), _strongest_of_sum)
+    # Hubs are damped: no node takes more weight than its own rows give.
+    given, taken = summed.sum(axis=1), summed.sum(axis=0)
+    damping = np.divide(given, taken, out=np.ones(len(given)), where=taken > given)
+    summed = summed @ sp.diags_array(damping)
     # A node's edges grow with its mass, as those of its rows do, and not with the square.
     scaling = sp.diags_array(graph.masses**-0.5)
     own = scaling @ sp.csr_array(graph.W) @ scaling
