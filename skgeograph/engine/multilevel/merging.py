@@ -12,9 +12,14 @@ Sumengen et al., "Scaling hierarchical agglomerative clustering to billion-sized
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from ...utils.typing import Array
 from .level import Level, renumber
+
+# A hub takes one of its leaves a round, so after this many rounds, nodes are merged in bulk.
+_EXACT_ROUNDS = 50
 
 # The closeness of the two ends of each edge, from the level and its edges' ends and weights.
 Linkage = Callable[[Level, Array, Array, Array], Array]
@@ -47,7 +52,7 @@ def merge(
     level: Level, count: int, linkage: Linkage = average_linkage, above: float = -np.inf
 ) -> Array:
     """Merge nodes until `count` are left, or until no edge has a linkage above `above`."""
-    labels = np.arange(level.n_nodes)
+    labels, rounds = np.arange(level.n_nodes), 0
     while (surplus := level.n_nodes - count) > 0:
         tails, heads, weights = level.edges()
         closeness = linkage(level, tails, heads, weights)
@@ -58,17 +63,28 @@ def merge(
         if len(edges) > surplus:
             edges = edges[np.argpartition(-closeness[edges], surplus - 1)[:surplus]]
         edges = edges[np.argsort(-closeness[edges], kind="stable")]
-        pairs = _first_at_both_ends(tails[edges], heads[edges], level.n_nodes)
+        rounds += 1
+        hurry = rounds > _EXACT_ROUNDS
+        pairs = _join_closest(tails[edges], heads[edges], level.n_nodes, hurry=hurry)
         labels, level = pairs[labels], level.contract(pairs)
     return labels
 
 
-def _first_at_both_ends(tails: Array, heads: Array, n_nodes: int) -> Array:
-    """Labels that join the ends of every edge that is the first listed at both of them."""
+def _join_closest(tails: Array, heads: Array, n_nodes: int, *, hurry: bool) -> Array:
+    """Labels that join the ends of every edge that is the first listed at both of them.
+
+    In a `hurry`, a round that would join few pairs takes the first half of the edges that are
+    first at either end. These form a forest, so each makes one merge.
+    """
     ranks, first = np.arange(len(tails)), np.full(n_nodes, len(tails))
     np.minimum.at(first, tails, ranks)
     np.minimum.at(first, heads, ranks)
-    mutual = (first[tails] == ranks) & (first[heads] == ranks)
+    at_tail, at_head = first[tails] == ranks, first[heads] == ranks
+    mutual = at_tail & at_head
+    if hurry and 4 * np.count_nonzero(mutual) < len(forest := ranks[at_tail | at_head]):
+        edges = forest[: len(forest) // 2]
+        joins = sp.coo_array((np.ones(len(edges)), (tails[edges], heads[edges])), (n_nodes,) * 2)
+        return connected_components(joins, directed=False)[1].astype(np.intp)
     labels = np.arange(n_nodes)
     labels[heads[mutual]] = tails[mutual]
     return renumber(labels)

@@ -93,6 +93,17 @@ def test_merging_in_rounds_is_average_linkage(count):
     assert agreement(expected, merging.merge(even, count)) == 1
 
 
+def test_a_star_is_merged_in_few_rounds():
+    star, rounds = np.zeros((1000, 1000)), []
+    star[0, 1:] = star[1:, 0] = 1
+
+    def counted(*arguments):
+        rounds.append(1)
+        return merging.average_linkage(*arguments)
+
+    assert len(set(merging.merge(level_of(star), 3, counted))) == 3 and len(rounds) < 100
+
+
 def test_merging_stops_at_the_components():
     W, y = planted([40, 40, 40], 0.5, 0)
     assert agreement(y, merging.merge(level_of(W), 1)) == 1
