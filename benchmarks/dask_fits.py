@@ -1,10 +1,11 @@
-"""Fits on a Dask array larger than the workers' memory limits together, and what sampling costs.
+"""Fits on a Dask array larger than the workers' memory limits together, and the scores they keep.
 
 The cluster is local, and its workers make each block when it is needed. A peak is the largest
 resident size that a process ever had.
 """
 
 import time
+from itertools import product
 
 import numpy as np
 from sklearn.base import clone
@@ -15,8 +16,8 @@ from ._data import few_labels, moons, read
 from ._fits import CLUSTERING, KERNEL_PCA, PROPAGATION, closeness, share_equal
 from ._harness import Skip, Table, check, installed, isolated, peak_gigabytes
 
-WORKERS, WORKER_GIGABYTES = 2, 0.75
-ROWS, FEATURES, BLOCK_ROWS = 60_000_000, 4, 250_000
+WORKERS, WORKER_GIGABYTES = 2, 0.6
+ROWS, FEATURES, BLOCK_ROWS = 80_000_000, 4, 250_000
 # Blocks whose answers are computed and scored.
 SCORED_BLOCKS = 4
 
@@ -83,7 +84,7 @@ def both_ways(model, source):
     return [adjusted_rand_score(y, np.asarray(fit.labels_)) for fit in fits]
 
 
-def cost_of_sampling(options):
+def cost_of_blocks(options):
     jobs = CLUSTERING, PROPAGATION, KERNEL_PCA
     n = options.size(1_000_000, 5000)
     cases = [(f"{job.name}, {n:,} of two moons", job.default, (moons, n)) for job in jobs]
@@ -100,16 +101,18 @@ def cost_of_sampling(options):
 def run(options):
     if not installed("distributed"):
         raise Skip("it needs the extra 'dask'.")
-    n_blocks, rows = options.size((ROWS // BLOCK_ROWS, BLOCK_ROWS), (SCORED_BLOCKS, 2000))
+    n_blocks, rows = options.size((ROWS // BLOCK_ROWS, BLOCK_ROWS), (10 * SCORED_BLOCKS, 1500))
     print(
         f"{n_blocks * rows:,} x {FEATURES} is {8 * n_blocks * rows * FEATURES / 2**30:.2f} GB; "
         f"{WORKERS} workers may use {WORKER_GIGABYTES} GB each.\n"
     )
-    table = Table(16, "job", "fit s", "answers s", "score", "worker GB", "driver GB", "answer")
-    for job in (CLUSTERING, PROPAGATION, KERNEL_PCA):
-        (*seconds, score, worker), driver = isolated(beyond_memory, job, n_blocks, rows)
+    table = Table(26, "job", "fit s", "answers s", "score", "worker GB", "driver GB", "answer")
+    for job, count in product((CLUSTERING, PROPAGATION, KERNEL_PCA), (n_blocks // 10, n_blocks)):
+        (*seconds, score, worker), driver = isolated(beyond_memory, job, count, rows)
         right = score >= (1 - job.default.tol if job is KERNEL_PCA else job.least_agreement)
         verdict = check(right and worker <= WORKER_GIGABYTES, f"{job.name} on Dask")
-        table.row(job.name, *seconds, f"{score:.4f}", worker, driver, verdict)
+        table.row(
+            f"{job.name}, {count * rows:,}", *seconds, f"{score:.4f}", worker, driver, verdict
+        )
     print()
-    cost_of_sampling(options)
+    cost_of_blocks(options)

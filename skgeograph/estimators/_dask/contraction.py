@@ -54,8 +54,11 @@ class _Cells(NamedTuple):
         return _Cells(nodes, masses, offsets, self.n_rows + other.n_rows)
 
 
-def contracted(data: GraphInput, run: Run) -> GraphInput:
-    """The input of a sample, with nodes that hold all rows of the blocks. Any other is kept."""
+def contracted(data: GraphInput, run: Run, pinned: Array | None = None) -> GraphInput:
+    """The input of a sample, with nodes that hold all rows of the blocks. Any other is kept.
+
+    The nodes in the mask `pinned` do not move.
+    """
     points, space, blocks = data.nodes.points, data.space, run.blocks
     many_features = points.shape[1] > _MAX_FORMULA_FEATURES
     if blocks is None or data.n_nodes < 2 or (isinstance(data.kernel, Kernel) and many_features):
@@ -70,6 +73,8 @@ def contracted(data: GraphInput, run: Run) -> GraphInput:
     masses = np.ones(data.n_nodes)
     masses[cells.nodes] = cells.masses / unit
     if length is not None:
+        if pinned is not None:
+            cells.offsets[pinned[cells.nodes]] = 0
         points = _moved(points, cells, length, on_sphere=space.metric != "euclidean")
     assert data.rows.weights is not None
     reason = (

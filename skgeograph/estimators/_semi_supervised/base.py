@@ -11,6 +11,7 @@ from ...engine.solve.systems import harmonic_extension
 from ...utils.limits import require_memory
 from ...utils.typing import Array, Sparse
 from .._base import Run
+from .._dask.contraction import contracted
 from .._fitted_graph import FittedGraph
 from .._input import GraphInput
 from .._validation import warn_caller
@@ -51,10 +52,12 @@ def coarsen_around(data: GraphInput, rows: Array, run: Run) -> GraphInput:
     pinned[rows if data.nodes.of_row is None else data.nodes.of_row[rows]] = True
     n_pinned = int(pinned.sum())
     coarse = data.coarsened(run, _NODES_PER_LABEL * n_pinned, pinned=pinned)
-    if coarse is not data:
+    merged = coarse is not data
+    if merged:
         pinned = np.arange(coarse.n_nodes) < n_pinned
-    elif not (data.sampled and data.kernel == "auto"):
-        return data
+    coarse = contracted(coarse, run, pinned)
+    if not merged and not (data.sampled and data.kernel == "auto"):
+        return coarse
     masses = coarse.nodes.masses
     if masses is None or pinned.all():
         return coarse
