@@ -270,12 +270,12 @@ def _sweep(
             ground[other] += fraction * ground[node]
             if k > 0:
                 parent = column_nodes[written + parents[k]]
-                for a, b in ((other, np.int32(parent)), (np.int32(parent), other)):
-                    place = nodes[a, _START] + nodes[a, _LENGTH]
-                    ends[place] = b
+                for tail, head in ((other, np.int32(parent)), (np.int32(parent), other)):
+                    place = nodes[tail, _START] + nodes[tail, _LENGTH]
+                    ends[place] = head
                     weights[place] = fraction * prefix[k]
-                    nodes[a, _LENGTH] += 1
-                    nodes[a, _LIVE] += 1
+                    nodes[tail, _LENGTH] += 1
+                    nodes[tail, _LIVE] += 1
         order[n_steps] = node
         inverse_pivots[n_steps] = inverse
         sizes[n_steps] = degree
