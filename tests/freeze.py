@@ -78,6 +78,10 @@ def small_estimators():
         warnings.filterwarnings("ignore", "The graph has")
         far = np.vstack([rows, [1e3, 0]])
         yield "outlier", build(SparsifiedSpectralEmbedding, gamma=0.2).fit(far), queries
+    tall = blobs(130, 30, radius=4.0)[0]
+    yield "consensus", build(SparsifiedSpectralClustering).fit(tall[:120]), tall[115:]
+    counted = build(SparsifiedSpectralClustering, n_clusters="auto", min_cluster_size=5)
+    yield "hierarchy", counted.fit(tall[:120]), tall[115:]
     yield "linear", fit(KernelPCAApprox, rows, y, kernel="linear"), queries
     yield "inverse", fit(KernelPCAApprox, rows, y, fit_inverse_transform=True), queries
 

@@ -1,8 +1,8 @@
 """scikit-learn's graph and kernel estimators, with its signatures and answers, on our engine.
 
-Each class derives from scikit-learn's class of the same name. Where the engine does not support a
-call or would be slower, scikit-learn's own code runs, and the ``skgeograph`` logger says which ran
-and why. The environment variable ``SKGEOGRAPH_FALLBACK=0`` forbids that.
+Each class derives from scikit-learn's class of the same name. A call that the engine cannot speed
+up is handed back to that class, unless ``SKGEOGRAPH_FALLBACK=0`` is set in the environment. Each
+choice is logged, with its reason, to the ``skgeograph`` logger.
 """
 
 from ._patch import patch, unpatch

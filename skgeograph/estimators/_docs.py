@@ -18,7 +18,7 @@ n_neighbors : int, default=None
     For "auto" and "nearest_neighbors": the neighbours of each distinct point, counting itself.
     None means 10 for "nearest_neighbors", and lets "auto" choose.
 metric : str or callable, default="euclidean"
-    The distance between rows: a name that scikit-learn's neighbour searches take, a function of
+    The distance between rows: any name that `NearestNeighbors` knows, your own function of
     two rows, or "precomputed" if X holds distances. See :ref:`metrics`.
 metric_params : dict, default=None
     The parameters of the metric, such as ``{"p": 3}`` for "minkowski", or the further keyword

@@ -82,7 +82,7 @@ def eigenmap(
             break
         kept[kept], inner = ~outliers, inner.subgraph(~outliers)
         wanted = min(2 * wanted, count + 1 + _MAX_SPARE_VECTORS)
-    # Rotate the null-space basis so that its first vector is constant. That vector is dropped.
+    # The constant vector is dropped, so the null space is first turned to have it as an axis.
     null = vectors[:, :n_components]
     null[:] = null @ np.linalg.qr((inner.volumes @ null)[:, None], mode="complete")[0]
     return Eigenmap(values[1 : count + 1], vectors[:, 1 : count + 1].copy(), kept, n_components)

@@ -102,7 +102,7 @@ class GraphEstimator(KernelEstimator):
     def _predict_rows(
         self, X: Any, stored: Callable[[Array], Array], extend: Callable[[Points], Array]
     ) -> Array:
-        """Stored values for training rows, and the out-of-sample extension for other rows.
+        """The answer for each row: looked up if the fit saw the row, and else extended to it.
 
         `stored` takes the numbers of training rows, and `extend` takes validated rows.
         """

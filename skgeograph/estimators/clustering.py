@@ -50,7 +50,7 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         `LocallyScaled`, and False for the others.
     min_cluster_size : int, float or None, default=None
         The rows that a cluster needs, or their total weight if `fit` is given weights. With None,
-        a small group gets a cluster if the other ways to use that cluster are plainly worse.
+        a small, detached group is set aside, unless a large one would have to be split instead.
     eps : float, default=0.3
         The spectral error, in (0, 1), allowed between the kernel's graph and the one clustered.
     %(running)s

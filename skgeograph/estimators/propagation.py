@@ -245,7 +245,7 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
         )
 
     def suggest_rows(self, n: int) -> Array:
-        """The unlabelled training rows that are most worth labelling next, as a batch.
+        """Choose a batch of training rows whose labels would help the next fit most.
 
         They lie where the classes are in doubt or no label is near, and apart from each other.
 

@@ -94,6 +94,15 @@ def test_the_eigenpairs_that_are_computed_on_demand_are_those_of_the_graph():
         assert_allclose(np.linalg.svd(overlap)[1], 1, atol=1e-3)
 
 
+def test_surplus_components_in_many_dimensions_are_joined_by_their_weighted_means():
+    X, y = groups([120, 120, 120, 120, 25], spread=0.1)
+    X[:, 0] += np.array([0, 0, 25, 25, 12])[y]
+    X[y == 4, 1] += 40
+    with pytest.warns(UserWarning, match="5 connected components"):
+        labels = cluster(2).fit_predict(X)
+    assert_array_equal(labels[y < 4], y[y < 4] // 2)
+
+
 def test_a_named_kernel_is_refined_only_on_request():
     X, y = groups([100, 150, 200])
     plain, refined = (cluster(gamma=0.05, refine=r).fit(X) for r in ("auto", True))

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from scipy.cluster.hierarchy import linkage
-from scipy.spatial.distance import squareform
+from scipy.spatial.distance import cdist, squareform
 
 from ...utils.parallel import slices
 from ...utils.typing import Array, Points, Weights
@@ -18,6 +18,7 @@ _OVERSAMPLING, _POWER_STEPS = 10, 2
 _COVARIANCE_COLUMNS = 128
 # Up to this many clusters, a dense product gives their means sooner than a sparse one.
 _DENSE_CLUSTERS = 32
+_RANDOM_STARTS = 10
 _BLOCK_ENTRIES = 1 << 20
 
 
@@ -121,6 +122,20 @@ def lloyd(values: Array, masses: Array, labels: Array, max_steps: int = 10) -> A
             break
         labels = nearest
     return labels
+
+
+def best_kmeans(values: Array, masses: Array, count: int, rng: np.random.Generator) -> Array:
+    """Weighted k-means of a few points, from Ward's clusters and from some random starts."""
+    starts = [ward_clusters(values, masses, np.arange(len(values)), count)]
+    for _ in range(_RANDOM_STARTS if count <= _DENSE_CLUSTERS else 0):
+        seeds = rng.choice(len(values), count, replace=False, p=masses / masses.sum())
+        starts.append(cdist(values, values[seeds]).argmin(axis=1))
+        starts[-1][seeds] = np.arange(count)
+
+    def inertia(labels: Array) -> float:
+        return float(masses @ ((values - _means(values, masses, labels)[labels]) ** 2).sum(axis=1))
+
+    return min((lloyd(values, masses, start) for start in starts), key=inertia)
 
 
 def cut_dendrogram(tree: Array, count: int) -> Array:

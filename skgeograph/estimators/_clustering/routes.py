@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy.sparse as sp
 
-from ...engine.multilevel.features import group_means, principal_components, ward_clusters
+from ...engine.multilevel.features import best_kmeans, group_means, principal_components
 from ...engine.multilevel.level import Level, renumber
 from ...engine.multilevel.outliers import promote_outliers, weighed_by_edges
 from ...engine.multilevel.pyramid import Pyramid, consensus_clusters
@@ -267,7 +267,7 @@ def _without_surplus(
     if by_means and points is not None and n_components <= _MAX_WARD_COMPONENTS:
         sizes = np.bincount(labels[core], masses[core])
         means = principal_components(group_means(points, labels, masses), sizes, run.rng)
-        labels[core] = ward_clusters(means, sizes, np.arange(n_components), count)[labels[core]]
+        labels[core] = best_kmeans(means, sizes, count, run.rng)[labels[core]]
     else:
         points = None if points is None else points[core]
         labels[core] = renumber(join_groups(points, labels[core], masses[core], count))
