@@ -16,8 +16,8 @@ from ._data import few_labels, moons, read
 from ._fits import CLUSTERING, KERNEL_PCA, PROPAGATION, closeness, share_equal
 from ._harness import Skip, Table, check, installed, isolated, peak_gigabytes
 
-WORKERS, WORKER_GIGABYTES = 2, 0.6
-ROWS, FEATURES, BLOCK_ROWS = 80_000_000, 4, 250_000
+WORKERS, WORKER_GIGABYTES = 2, 0.75
+ROWS, FEATURES, BLOCK_ROWS = 100_000_000, 4, 250_000
 # Blocks whose answers are computed and scored.
 SCORED_BLOCKS = 4
 

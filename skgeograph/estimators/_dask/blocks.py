@@ -7,12 +7,16 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from sklearn.utils.validation import validate_data
 
+from ...utils.parallel import slices
 from ...utils.typing import Array, Points
 
 # Results that one task combines: few, since each may be tens of megabytes.
 _FAN_IN = 4
+# Rows that are answered at a time. Each takes about a kilobyte for its neighbours.
+_ANSWERED_ROWS = 1 << 15
 # The fitted attributes with an entry for each row of X. No task needs them.
 ROW_ATTRIBUTES = (
     "labels_",
@@ -118,4 +122,6 @@ def lazily(estimator: Any, method: str, X: Any, dtype: Any, *width: int) -> Any:
 
 
 def _on_block(X: Points, estimator: Any, method: str, shape: tuple[int, ...], dtype: Any) -> Array:
-    return np.asarray(getattr(estimator, method)(X)) if X.shape[0] else np.empty(shape, dtype)
+    X = X.tocsr() if sp.issparse(X) else X
+    parts = [getattr(estimator, method)(X[rows]) for rows in slices(X.shape[0], _ANSWERED_ROWS)]
+    return np.concatenate([np.asarray(part) for part in parts] or [np.empty(shape, dtype)])
