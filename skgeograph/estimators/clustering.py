@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import ClusterMixin
+from sklearn.utils import ClassifierTags
 from sklearn.utils.validation import check_is_fitted
 
 from ..engine.multilevel.level import renumber
@@ -376,6 +377,12 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
 
     def _embed(self, X: Any) -> Array:
         return self._eigenpairs()[1][self._spectrum.rows(self._nodes_of(X))]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        # scikit-learn's checks read these tags of any estimator that has predict_proba.
+        tags.classifier_tags = ClassifierTags(multi_class=self.n_clusters != 2)
+        return tags
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()

@@ -315,7 +315,12 @@ def test_bad_weights_are_refused_by_name(counts, kind):
         (lambda X: LaplacianLabelPropagation().fit(X, np.arange(len(X))), "classes"),
         (lambda X: KernelGraphTransformer(kernel=kernels.Student(), eps=1e-3).fit(X), "eps=0.001"),
         (lambda X: KernelGraph(X, kernels.Student()).sparsify(1e-3), "eps=0.001"),
-        (lambda X: KernelGraph(X, kernels.Student()).effective_resistance(0, 1, 1e-3), "eps="),
+        (
+            lambda X: KernelGraph(
+                np.sin(X @ np.arange(200).reshape(2, 100)), kernels.Student()
+            ).effective_resistance(0, 1, 1e-3),
+            "eps=",
+        ),
     ],
     ids=["clusters", "embedding", "pca", "classes", "transformer", "sparsify", "resistance"],
 )

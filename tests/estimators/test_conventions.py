@@ -55,10 +55,16 @@ def expected_failures(model):
     return dict.fromkeys(names, reason) if reason else {}
 
 
+def checked(kind, kernel):
+    """The checks on sparse rows expect two or four columns from any predict_proba."""
+    count = {"n_clusters": 4} if kind is SparsifiedSpectralClustering else {}
+    return build(kind, kernel=kernel, **count)
+
+
 # KernelPCAApprox takes these checks beside its own tests.
 @pytest.mark.filterwarnings("ignore:The graph has", "ignore:No label reaches", "ignore:The labels")
 @parametrize_with_checks(
-    [build(kind, kernel=kernel) for kind in GRAPH_ESTIMATORS for kernel in ("auto", "rbf")],
+    [checked(kind, kernel) for kind in GRAPH_ESTIMATORS for kernel in ("auto", "rbf")],
     expected_failed_checks=expected_failures,
 )
 def test_scikit_learn_checks(estimator, check):

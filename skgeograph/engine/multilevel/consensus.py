@@ -19,6 +19,8 @@ from .merging import merge
 _CUT_FLOOR = 0.005
 # A cut that is a fifth lower earns about twice the vote. Both powers were tuned on real data.
 _VOTE_POWER, _COUNT_POWER = 4.0, 1.3
+# A candidate replaces the consensus if it would get this many times its vote.
+_OVERRULING = 1.12
 # A part lighter than this fraction of a mean cluster takes no part in the merging.
 _MIN_PART = 0.02
 # The most parts that are merged: this many, or this many for each cluster.
@@ -55,7 +57,9 @@ def consensus(level: Level, clusterings: list[Array], count: int) -> Array:
     nearest = np.concatenate([(profiles[each] @ means.T - halves).argmax(axis=1) for each in rows])
     if not np.bincount(nearest, minlength=count).all():
         nearest[large] = labels
-    return nearest[parts]
+    # A majority can share one mistake, which a single candidate with a cleaner cut has avoided.
+    outdone = votes.max() > _OVERRULING * _vote(quotient.contract(nearest))
+    return clusterings[int(votes.argmax())] if outdone else nearest[parts]
 
 
 def adjusted_rand_index(first: Array, second: Array, masses: Array) -> float:
