@@ -79,7 +79,7 @@ def both_ways(model, source):
     if hasattr(model, "transform"):
         finer = clone(model).set_params(tol=model.tol / 10).fit(X).eigenvalues_
         return [closeness(finer, fit.eigenvalues_) for fit in fits]
-    if hasattr(model, "predict_proba"):
+    if hasattr(fits[0], "transduction_"):
         return [share_equal(y, np.asarray(fit.transduction_)) for fit in fits]
     return [adjusted_rand_score(y, np.asarray(fit.labels_)) for fit in fits]
 

@@ -28,6 +28,8 @@ from ._input import GraphInput
 # In more features than this, merging close points loses the edges between them, so the graph is
 # built on all rows and then contracted.
 _MAX_COARSENED_FEATURES = 8
+# k-means and the vote take time quadratic in the clusters, which beyond this comes to hours.
+_MAX_CLUSTERS = 50_000
 
 
 @with_shared_docs
@@ -279,7 +281,13 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         if isinstance(self.n_clusters, str):
             check_option("n_clusters", self.n_clusters, ["auto"])
             return None
-        return check_count("n_clusters", self.n_clusters)
+        count = check_count("n_clusters", self.n_clusters)
+        if count > _MAX_CLUSTERS:
+            raise ValueError(
+                f"n_clusters={count} is more than the {_MAX_CLUSTERS:,} that can be found in "
+                "reasonable time and memory. Lower n_clusters, and cluster each cluster again."
+            )
+        return count
 
     def _read_refine(self) -> bool:
         if isinstance(self.refine, bool | np.bool_):

@@ -195,6 +195,7 @@ def test_no_cluster_is_below_min_cluster_size_even_if_it_is_attached():
 @pytest.mark.parametrize(
     "params",
     [
+        {"n_clusters": 60_000},
         {"refine": "yes"},
         {"refine": 1},
         {"min_cluster_size": 0},
@@ -206,7 +207,7 @@ def test_no_cluster_is_below_min_cluster_size_even_if_it_is_attached():
 )
 def test_a_bad_value_is_refused_by_name(params):
     with pytest.raises(ValueError, match=next(iter(params))):
-        cluster(**params).fit(blobs(90)[0])
+        cluster().set_params(**params).fit(blobs(90)[0])
 
 
 @pytest.mark.parametrize("kernel", ["auto", "rbf", kernels.Student(0.05, 8.0)], ids=str)
