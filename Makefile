@@ -2,6 +2,7 @@
 #
 #   make demo        the main estimators on real data; saves demo.png
 #   make test        the tests and docstring examples (ARGS="-k gauss" passes options on)
+#   make test-bounds the engine's tests, with every index of a compiled loop checked
 #   make lint        ruff and mypy
 #   make docs        the manual, in docs/_build/html
 #   make benchmark   timings beside the peers (ARGS="--help" lists the groups)
@@ -14,7 +15,7 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11 python;
 	&& echo $$python && break; done)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: demo test lint docs benchmark
+.PHONY: demo test test-bounds lint docs benchmark
 
 demo: $(VENV)/installed-plot
 	$(BIN)/python examples/demo.py
@@ -22,6 +23,10 @@ demo: $(VENV)/installed-plot
 # A file's tests stay in one worker, so that each loop is compiled once.
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+# numba's cache does not record whether bounds were checked, so this run gets one of its own.
+test-bounds:
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(VENV)/numba-bounds $(MAKE) test ARGS=tests/engine
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
