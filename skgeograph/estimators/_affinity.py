@@ -32,6 +32,8 @@ _EXPECTED_PRODUCTS = 12
 _FIRST_TOL = 1e-6
 # A kernel that leaves more than this fraction of the points without an edge is refused.
 _MAX_ISOLATED = 0.9
+# Among fewer nodes than this, a rough search saves little time and costs the clusters accuracy.
+_MIN_ROUGH_NODES = 12_000
 # With this many sampled points within a bandwidth, degrees are right to about a fifth.
 _MIN_SAMPLED_NEIGHBORS = 12
 
@@ -90,7 +92,7 @@ def candidate_affinities(
     else:
         n_features, named = data.nodes.points.shape[1], isinstance(kernel, LocallyScaled)
         k = kernel.n_neighbors if isinstance(kernel, LocallyScaled) else data.n_neighbors
-        rough = aim == "clusters" and not named
+        rough = aim == "clusters" and not named and data.n_nodes > _MIN_ROUGH_NODES
         lists = find_neighbors(data, k or neighbors_needed(n_features, aim), run, rough=rough)
         z = lists.squared_distances
         few = n_features <= 3 or has_few_dimensions(z)

@@ -44,7 +44,7 @@ _VALLEYS = _Preset(n_neighbors=16, scale_neighbor=5, density_power=5.0)
 # In many dimensions, classes spread best where a wide scale keeps near-copies from trapping a walk.
 _MANY_FOR_CLASSES = _Preset(n_neighbors=12, scale_neighbor=12, density_power=0.0)
 # Clusters in many dimensions want nearly even weights, or they would split off sparse regions.
-_MANY_FOR_CLUSTERS = _Preset(n_neighbors=15, scale_neighbor=5, density_power=0.0, power=3.0)
+_MANY_FOR_CLUSTERS = _Preset(n_neighbors=15, scale_neighbor=5, density_power=0.0, power=4.0)
 # Coordinates and real values should vary evenly, and not jump wherever points are sparse.
 _SMOOTH = _Preset(n_neighbors=16, scale_neighbor=10, density_power=0.0)
 # Rows whose neighbours set a default gamma, and the neighbour that does.
