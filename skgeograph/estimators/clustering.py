@@ -344,7 +344,7 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         return np.eye(self.n_clusters_)[votes.nearest(graph, X, labels, self._n_threads)]
 
     def _winners(self, X: Points) -> Array:
-        blocks = slices(X.shape[0], max(1, votes.BLOCK_VOTES // self.n_clusters_))
+        blocks = slices(X.shape[0], max(1, votes.BLOCK_VOTES // max(self.n_clusters_, 64)))
         return np.concatenate([self._vote(X[rows]).argmax(axis=1) for rows in blocks])
 
     def _place(self, X: Points) -> Array:

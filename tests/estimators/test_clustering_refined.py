@@ -224,6 +224,13 @@ def test_predictions_are_the_most_probable_cluster_and_as_good_as_a_vote(kernel)
     assert agreement(y[1::2], model.predict(new)) > agreement(y[1::2], vote) - 0.03
 
 
+def test_outliers_of_a_network_join_the_cluster_that_they_hang_from():
+    W, y = network([200, 500])
+    model = cluster(2, kernel="precomputed").fit(with_chains(W, 2, 25))
+    assert model.outliers_[700:].any() and agreement(y, model.labels_[:700]) > 0.95
+    assert (model.labels_[700:] == model.labels_[0]).all()
+
+
 def test_a_new_node_of_a_network_takes_the_vote_of_its_edges():
     W, y = network([100, 200])
     model, edges = cluster(2, kernel="precomputed").fit(W), np.zeros((2, 300))

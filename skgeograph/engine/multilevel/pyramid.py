@@ -147,7 +147,7 @@ def consensus_clusters(
     top, fewest = pyramid.top, candidates.spare_count(count)
     size = max(min(_GROUPS, top.n_nodes // _MIN_NODES_PER_GROUP), _GROUPS_PER_CLUSTER * count)
     groups, coarse = contract_to(top, size, fewest, rng)
-    row_volume = pyramid.row_volume
+    row_volume, required = pyramid.row_volume, min_mass or 0.0
     if min_mass is None:
         min_mass = outlier_mass(pyramid.finest.masses, count)
         kept = ~detached_nodes(weighed_by_edges(coarse, row_volume), min_mass)
@@ -174,5 +174,7 @@ def consensus_clusters(
         found += candidates.by_features(level, features, groups, found[0])
         methods.append("features")
         progress.report(0.9)
-    labels[core] = consensus(level, [each for each in found if each.max() + 1 == count], count)
+    found = [each for each in found if each.max() + 1 == count]
+    large = [each for each in found if np.bincount(each, level.masses).min() >= required]
+    labels[core] = consensus(level, large or found, count)
     return labels, methods

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
 
 from ...engine.multilevel.features import best_kmeans, group_means, principal_components
 from ...engine.multilevel.level import Level, renumber
@@ -15,7 +16,7 @@ from ...engine.spectral import assign_labels
 from ...engine.spectral.cuts import cut_cost
 from ...engine.spectral.merge import join_groups
 from ...engine.spectral.partition import outlier_mass, partition
-from ...utils.typing import Array, Points
+from ...utils.typing import Array, Points, Weights
 from .._affinity import Affinity
 from .._base import Run
 from .._graph_base import require_eigenvector_memory
@@ -128,10 +129,9 @@ def nearest_clustered(data: GraphInput, clusters: Clusters, run: Run) -> Array:
         return hosts
     members = np.flatnonzero(core)
     if fitted.points is None:
-        ties = sp.csr_array(clusters.affinity.graph.coarse_graph.W[~core])
-        ties.data *= core[ties.indices]
         in_largest = members[(labels[core] == np.bincount(labels[core]).argmax()).argmax()]
-        hosts[~core] = np.where(ties.sum(axis=1) > 0, ties.argmax(axis=1).ravel(), in_largest)
+        reached = _nearest_along_edges(clusters.affinity.graph.coarse_graph.W, core)
+        hosts[~core] = np.where(reached >= 0, reached, in_largest)
     elif len(members) > _MAX_HOSTS and data.space.is_euclidean:
         members = members[:: len(members) // _MAX_HOSTS + 1]
         both = np.append(members, np.flatnonzero(~core))
@@ -140,6 +140,18 @@ def nearest_clustered(data: GraphInput, clusters: Clusters, run: Run) -> Array:
     else:
         hosts[~core] = members[fitted.nearest_among(core, run.n_threads)]
     return hosts
+
+
+def _nearest_along_edges(W: Weights, core: Array) -> Array:
+    """For each node outside the mask, the nearest in it by strong edges, or else below zero."""
+    edges, outside = sp.coo_array(W[~core]), np.flatnonzero(~core)
+    starts = np.unique(edges.col[core[edges.col]])
+    if not len(starts):
+        return np.full(len(outside), -1)
+    lengths = edges.data.max() / np.maximum(edges.data, 1e-100 * edges.data.max())
+    ends = edges.col.astype(np.int32), outside[edges.row].astype(np.int32)
+    inward = sp.csr_array((lengths, ends), W.shape)
+    return dijkstra(inward, indices=starts, min_only=True, return_predecessors=True)[2][outside]
 
 
 def euclidean_points(data: GraphInput) -> Points | None:

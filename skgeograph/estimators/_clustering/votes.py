@@ -20,7 +20,7 @@ _VOTERS, _SCALE_VOTER = 15, 5
 _COARSE_VOTERS, _COARSE_SCALE_VOTER = 6, 1
 _POWER = 3
 # In few features a search for more voters is cheap, and their faint votes grade the doubt.
-_TREE_VOTERS_FACTOR = 3
+_TREE_VOTERS_FACTOR, _COARSE_TREE_VOTERS_FACTOR = 12, 3
 # A training row's own cluster is given at least this lead over the others.
 _OWN_LEAD = 0.01
 # The neighbours of a row on which a score is based, and the most rows that are scored.
@@ -45,10 +45,13 @@ def voters(graph: FittedGraph, X: Points, n_threads: int) -> Sparse:
         return edges
     k, scale = (_COARSE_VOTERS, _COARSE_SCALE_VOTER) if graph.coarsened else (_VOTERS, _SCALE_VOTER)
     if graph.points is not None and graph.points.shape[1] <= TREE_DIMENSIONS:
-        k *= _TREE_VOTERS_FACTOR
+        k *= _COARSE_TREE_VOTERS_FACTOR if graph.coarsened else _TREE_VOTERS_FACTOR
     elif graph.coarsened:  # In many features the nearest node is hardly nearer than the next.
         scale = _COARSE_VOTERS // 2
     k = min(k, len(masses), graph.space.stored_neighbors or k)
+    blocks = slices(X.shape[0], BLOCK_VOTES // k)
+    if len(blocks) > 1:
+        return sp.vstack([voters(graph, X[rows], n_threads) for rows in blocks], "csr")
     z, nodes = graph.index(n_threads).query(graph.space.points(X), k)
     # A node of many equal rows is that many neighbours, and leaves the farther nodes no vote.
     rows = masses[nodes] / (masses.mean() if graph.coarsened else masses.min())

@@ -17,7 +17,7 @@ from ...engine.solve.base import StoredGraph
 from ...engine.solve.systems import grounded_solve
 from ...utils.typing import Array, Sparse
 
-_WALK_STEPS = 8
+_WALK_STEPS = 16
 # A node's own doubt counts as this many visits. A label teaches most where the guess is wrong.
 _OWN_VISITS = 4.0
 # The doubt of a node whose class looks certain, beside 1 for a tie between two classes.
