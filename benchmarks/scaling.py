@@ -1,4 +1,4 @@
-"""Time and peak memory from 1,000 rows to a million, beside scikit-learn; saves docs/scaling.png.
+"""Time and peak memory from 1,000 rows to a million, beside scikit-learn; saves build/scaling.png.
 
 The data are two moons. Our graph estimators have their default kernel, and kernel PCA and the
 dense peers a Gaussian. With --quick the picture goes to build/ instead.
@@ -59,6 +59,6 @@ def run(options):
                     verdict = check(score >= job.least_agreement, f"{job.name} of {n:,} rows")
                 table.row(title, n, seconds, peak, score, verdict)
     if installed("matplotlib"):
-        draw(curves, Path(__file__).parents[1] / options.size("docs", "build") / "scaling.png")
+        draw(curves, Path(__file__).parents[1] / "build" / "scaling.png")
     else:
         print("(matplotlib is not installed, so there is no picture)")
