@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import cdist, squareform
 
+from ...utils.pairwise import squared_norms
 from ...utils.parallel import slices
 from ...utils.typing import Array, Points, Weights
 from .level import Level, renumber, sparse_indicator
@@ -92,7 +93,7 @@ def lazy_steps(W: Weights, rates: Array, staying: Array, values: Array, steps: i
 
 def directions(values: Array) -> Array:
     """The rows scaled to length one. A row of zeros stays as it is."""
-    lengths = np.sqrt(np.einsum("ij,ij->i", values, values))
+    lengths = np.sqrt(squared_norms(values))
     return values / np.where(lengths > 0, lengths, 1)[:, None]
 
 
@@ -105,7 +106,7 @@ def ward_clusters(values: Array, masses: Array, groups: Array, count: int) -> Ar
 def ward_tree(points: Array) -> Array:
     """SciPy's Ward linkage, from distances that a matrix product gives sooner than SciPy."""
     points = points - points.mean(axis=0, dtype=np.float64)
-    halves = np.einsum("ij,ij->i", points, points) / 2
+    halves = squared_norms(points) / 2
     gaps = squareform(halves[:, None] + halves - points @ points.T, checks=False)
     return linkage(np.sqrt(2 * np.maximum(gaps, 0)), "ward")
 
@@ -116,7 +117,7 @@ def lloyd(values: Array, masses: Array, labels: Array, max_steps: int = 10) -> A
     blocks = slices(len(values), max(1, _BLOCK_ENTRIES // count))
     for _ in range(max_steps):
         means = _means(values, masses, labels)
-        halves = np.einsum("ij,ij->i", means, means) / 2
+        halves = squared_norms(means) / 2
         nearest = np.concatenate([(values[b] @ means.T - halves).argmax(axis=1) for b in blocks])
         if (nearest == labels).all() or not np.bincount(nearest, minlength=count).all():
             break

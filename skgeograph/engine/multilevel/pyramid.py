@@ -1,6 +1,7 @@
 """Clustering a large graph through its contraction."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -76,7 +77,7 @@ class Pyramid:
         """The graph itself."""
         return self.steps[0][0] if self.steps else self.top
 
-    @property
+    @cached_property
     def row_volume(self) -> float:
         """The typical weight of one row's edges."""
         return float(np.median(self.finest.volumes / self.finest.masses))

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
+from ...engine.multilevel.candidates import MAX_WARD_GROUPS
 from ...engine.multilevel.features import best_kmeans, group_means, principal_components
 from ...engine.multilevel.level import Level, renumber
 from ...engine.multilevel.outliers import promote_outliers, weighed_by_edges
@@ -32,8 +33,6 @@ ROUNDINGS = {
 _MAX_EIGENVECTORS, _MAX_EIGEN_NODES = 50, 150_000
 # Outliers find their nearest cluster among at most about this many of its nodes' points.
 _MAX_HOSTS = 50_000
-# Ward's method, which takes quadratic memory, joins at most this many components.
-_MAX_WARD_COMPONENTS = 4000
 
 
 @dataclass(frozen=True)
@@ -276,7 +275,7 @@ def _without_surplus(
     n_components, core, points = int(labels.max()) + 1, labels >= 0, euclidean_points(data)
     if n_components <= count:
         return clusters
-    if by_means and points is not None and n_components <= _MAX_WARD_COMPONENTS:
+    if by_means and points is not None and n_components <= MAX_WARD_GROUPS:
         sizes = np.bincount(labels[core], masses[core])
         means = principal_components(group_means(points, labels, masses), sizes, run.rng)
         labels[core] = best_kmeans(means, sizes, count, run.rng)[labels[core]]

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from ...engine.multilevel.contraction import contract_to
-from ...engine.multilevel.level import Level
+from ...engine.multilevel.level import Level, renumber
 from ...engine.solve.base import StoredGraph
 from ...engine.spectral.eigen import smallest_eigenpairs
 from ...utils.parallel import single_threaded_blas
@@ -61,7 +61,7 @@ class Spectrum:
             level, index = clusters.pyramid.top, clusters.pyramid.index
         index = graph.prolong(index)[hosts]
         used = np.bincount(index, minlength=level.n_nodes) > 0
-        index = (np.cumsum(used) - 1)[index]
+        index = renumber(index)
         loops = (level.volumes - level.degrees)[used]
         level = level.subgraph(used)
         # Edges to outliers are dropped from the volumes, so that the first eigenvalue is zero.
