@@ -15,6 +15,7 @@ from ..utils.validation import as_generator, check_number, check_points, check_w
 from .affinity.complete import FINEST_TOL, ImplicitGraph, require_nonnegative
 from .multiply.adjacency import Adjacency
 from .multiply.base import Problem
+from .multiply.multipole import MultipoleProduct
 from .multiply.polynomial import PolynomialProduct
 from .operator import RealOperator, apply_to
 from .plan import (
@@ -22,6 +23,7 @@ from .plan import (
     PRODUCTS,
     SPARSIFIERS,
     Plan,
+    choose_product,
     choose_sparsifier,
     make_problem,
     make_product,
@@ -33,6 +35,10 @@ from .solve.resistance import resistances, worth_sketching
 from .solve.systems import Pseudoinverse
 from .solve.woodbury import woodbury_solve
 from .sparsify import Cloud, sparsify, spectral_error
+from .sparsify.verify import LOOSE_TOL, Truth
+
+# The relative error that each weight of the graph may have in a check, as a fraction of eps.
+_ENTRY_ERROR_PER_EPS = 0.01
 
 
 def checked_sparsifier(
@@ -47,14 +53,29 @@ def checked_sparsifier(
     require_nonnegative(problem)
     cloud = Cloud(problem.sources, problem.kernel, masses, problem.n_threads)
 
+    truth = _truth(problem, masses, product, eps) if products_are_affordable(problem) else None
+    return sparsify(cloud, eps, choose_sparsifier(cloud, method), rng, truth)
+
+
+def _truth(problem: Problem, masses: Array | None, product: str, eps: float) -> Truth:
+    """The graph that a sparsifier is compared with. Its products are set up on first use."""
+
     @cache
-    def truth(tol: float) -> Adjacency:
+    def within(tol: float) -> Adjacency:
         return Adjacency(make_product(replace(problem, tol=tol), product, ITERATING), masses)
 
-    affordable = products_are_affordable(problem)
-    return sparsify(
-        cloud, eps, choose_sparsifier(cloud, method), rng, truth if affordable else None
-    )
+    @cache
+    def entrywise() -> Adjacency:
+        coarse = replace(problem, tol=_ENTRY_ERROR_PER_EPS * eps)
+        return Adjacency(MultipoleProduct(coarse, entrywise=True), masses)
+
+    # If every weight has a small relative error, so has every quadratic form of the Laplacian,
+    # however weak its cuts. For a kernel that falls like a power, that needs only a few digits.
+    lipschitz = problem.kernel.facts.lipschitz
+    if lipschitz is None or not np.isfinite(lipschitz):
+        return within
+    method, *_ = choose_product(replace(problem, tol=LOOSE_TOL), product, ITERATING)
+    return (lambda tol: entrywise()) if method == "multipole" else within
 
 
 class KernelGraph:

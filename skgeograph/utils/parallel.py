@@ -26,6 +26,7 @@ from .thread_limits import (
 from .typing import Array
 
 __all__ = [
+    "in_background",
     "interruptible",
     "matmul",
     "ordered_map",
@@ -113,14 +114,12 @@ def run_all(
     return list(ordered_map(function, tasks, n_threads))
 
 
-def interruptible(function: Callable[[], Result], *, slow: bool) -> Result:
-    """Call a library routine that releases the GIL but never looks for an interrupt.
+def in_background(function: Callable[[], Result]) -> Callable[[], Result]:
+    """Start a routine in a thread of its own, and return the function that waits for its result.
 
-    If it may be `slow`, it runs in a thread of its own. An interrupt then ends the wait at once,
-    and the routine finishes unseen, so it must write only to arrays of its own.
+    An interrupt ends the wait at once, and the routine finishes unseen, so it must write only to
+    arrays of its own.
     """
-    if not slow:
-        return function()
     outcome: Future[Result] = Future()
 
     def work() -> None:
@@ -131,11 +130,22 @@ def interruptible(function: Callable[[], Result], *, slow: bool) -> Result:
         except BaseException as error:
             outcome.set_exception(error)
 
+    def result() -> Result:
+        # Short waits, since on some systems a signal does not end a wait for a lock.
+        while not outcome.done():
+            wait([outcome], _POLL_SECONDS)
+        return outcome.result()
+
     threading.Thread(target=work, name="skgeograph", daemon=True).start()
-    # Short waits, since on some systems a signal does not end a wait for a lock.
-    while not outcome.done():
-        wait([outcome], _POLL_SECONDS)
-    return outcome.result()
+    return result
+
+
+def interruptible(function: Callable[[], Result], *, slow: bool) -> Result:
+    """Call a library routine that releases the GIL but never looks for an interrupt.
+
+    If it may be `slow`, it runs `in_background`.
+    """
+    return in_background(function)() if slow else function()
 
 
 def matmul(A: Array, B: Array, n_threads: int) -> Array:

@@ -12,7 +12,9 @@ from reference import BEYOND_DENSE, blobs, energy_error, laplacian, pseudoinvers
 from sklearn.exceptions import ConvergenceWarning
 
 from skgeograph import kernels
-from skgeograph.engine import KernelGraph
+from skgeograph.engine import KernelGraph, graph
+from skgeograph.engine.plan import make_problem
+from skgeograph.engine.sparsify import Cloud, spectral_error
 
 RNG = np.random.default_rng(0)
 SQUARE, CLOUD = RNG.random((BEYOND_DENSE, 2)), RNG.normal(size=(BEYOND_DENSE, 12))
@@ -200,3 +202,14 @@ def test_rounding_that_makes_weights_slightly_unsymmetric_is_harmless():
     L = laplacian(W)
     assert energy_error(graph.solve(b), pseudoinverse(L, b), L) <= 1e-6
     assert graph.spectral_error(W + 1e-10 * np.triu(W)) <= 1e-3
+
+
+def test_a_check_by_entrywise_products_sees_the_error_across_a_weak_cut():
+    side = np.arange(BEYOND_DENSE) % 2 == 0
+    X = SQUARE + 12.0 * side[:, None]
+    problem = make_problem(X, STUDENT, None, 1e-6, 1, zero_diagonal=True)
+    truth = graph._truth(problem, None, "multipole", 0.5)
+    assert truth(1e-3) is truth(1e-12)
+    H = sp.csr_array(weights(X, STUDENT) * np.where(side[:, None] == side, 1.0, 1.4))
+    error = spectral_error(Cloud(X, STUDENT, None, 1), H, truth, np.random.default_rng(0))
+    assert_allclose(error, 0.4, atol=0.01)

@@ -6,6 +6,7 @@ what is usually enough, and a measurement of the error decides whether it was.
 
 import math
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,18 +14,20 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ...utils import progress
 from ...utils.limits import memory_limit, require_memory
+from ...utils.parallel import in_background
 from ...utils.typing import Array, Sparse
+from ..linalg.cg import Operator
 from ._kernel_table import SMALLEST_WEIGHT
 from .calibrate import match_cuts, match_degrees
 from .cloud import Cloud
-from .edges import Cuts, Edges, Sampler
+from .edges import Cuts, Edges, Sampler, task_seeds
 from .oversample import oversample
 from .resistance import resample, with_resistances
 from .samplers.inner_product import InnerProductSampler
 from .samplers.jl import ProjectionSampler
 from .samplers.neighbors import NeighborSampler
 from .samplers.wspd import WspdSampler
-from .verify import LOOSE_TOL, Pencil, Truth, spot_check
+from .verify import LOOSE_TOL, Pencil, Truth, guide_factor, spot_check
 
 METHODS: dict[str, type[Sampler]] = {
     "wspd": WspdSampler,
@@ -49,7 +52,7 @@ _ACCEPT = 0.95
 _AIM_UNCHECKED = 0.56
 _OVERSAMPLING = 2.0
 _ATTEMPTS = 5
-# A denser H is checked with the factor of a thinner copy, which costs less than the steps it adds.
+# Edges a point in the graph whose factor guides the check. More cost more than the steps they save.
 _GUIDE_DENSITY = 14.0
 # The relative standard error of a method's degrees is about this over its density.
 _DEGREE_NOISE = 1.5
@@ -129,8 +132,9 @@ def spectral_error(cloud: Cloud, H: Sparse, truth: Truth, rng: np.random.Generat
     H = sp.csr_array(upper + upper.T)
     if n == 1:
         return 0.0
-    pencil = Pencil(H, H, truth(LOOSE_TOL).degrees, rng, cloud.n_threads)
-    return pencil.against_truth(truth)
+    degrees = truth(LOOSE_TOL).degrees
+    factor = guide_factor(H, degrees, rng, cloud.n_threads)
+    return Pencil(H, factor, degrees, rng, cloud.n_threads).against_truth(truth)
 
 
 def _complete_graph(cloud: Cloud) -> Sparse:
@@ -173,6 +177,7 @@ def _attempt(
     n, n_threads = sampler.cloud.n_points, sampler.cloud.n_threads
     edges, degrees, weak_cuts = oversample(sampler, rng)
     progress.report(0.3)
+    factor = _start_guide_factor(edges, degrees, rng, n_threads)
     count = n * kept
     if edges.size > count:
         edges = with_resistances(edges, n, rng, n_threads)
@@ -189,13 +194,29 @@ def _attempt(
         del other_edges
     else:
         degrees, noise = truth(LOOSE_TOL).degrees, _TRUE_DEGREE_NOISE
-    edges = match_degrees(edges, degrees, noise)
-    H = guide = edges.graph(n)
-    if edges.size > 1.5 * n * _GUIDE_DENSITY:
-        guide = match_degrees(resample(edges, n * _GUIDE_DENSITY, rng), degrees, noise).graph(n)
+    H = match_degrees(edges, degrees, noise).graph(n)
     del edges
     progress.report(0.8)
     if truth is not None:
-        return H, Pencil(H, guide, degrees, rng, n_threads).against_truth(truth, limit)
-    error = Pencil(H, guide, other.sum(axis=1), rng, n_threads).against_sample(other, limit)
+        return H, Pencil(H, factor(), degrees, rng, n_threads).against_truth(truth, limit)
+    error = Pencil(H, factor(), other.sum(axis=1), rng, n_threads).against_sample(other, limit)
     return H, max(error, _DEGREE_MARGIN * degree_error, spot_check(sampler.cloud, H, rng))
+
+
+def _start_guide_factor(
+    edges: Edges, degrees: Array, rng: np.random.Generator, n_threads: int
+) -> Callable[[], Operator]:
+    """Factor a thin copy of the oversample for the check, and return a function that gives it.
+
+    Both this and the steps that lead to H are serial, so with a second thread they run together.
+    """
+    n, own_rng = len(degrees), np.random.default_rng(task_seeds(rng, 1))
+
+    def work() -> Operator:
+        guide = resample(edges, n * _GUIDE_DENSITY, own_rng).graph(n)
+        return guide_factor(guide, degrees, own_rng, n_threads)
+
+    if n_threads > 1:
+        return in_background(work)
+    factor = work()
+    return lambda: factor

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...utils.parallel import single_threaded_blas
 from ...utils.typing import Array, Sparse
+from ..linalg.cg import Operator
 from ..linalg.cholesky import factorize
 from ..linalg.nullspace import Components, smallest_eigenvalue
 from ..linalg.products import SparseProduct
@@ -44,25 +45,33 @@ _DEPENDENT = 1e-4
 _SPOT_ROWS = 128
 
 
-class Pencil:
-    """A sparse graph H, ready to be compared with a graph of the given degrees.
+def guide_factor(
+    guide: Sparse, degrees: Array, rng: np.random.Generator, n_threads: int
+) -> Operator:
+    """The preconditioner of a search, from a sparse graph like one of the given degrees."""
+    ground = GROUND * _sizes(guide.sum(axis=1), degrees)
+    return factorize(guide, ground, seed=int(rng.integers(1 << 31)), n_threads=n_threads)
 
-    `guide`, which is H or a thinner graph like it, is factored to precondition the search.
-    """
+
+def _sizes(own_degrees: Array, degrees: Array) -> Array:
+    """Products have absolute errors, so no point counts as lighter than a typical one."""
+    sizes = np.maximum(own_degrees, degrees)
+    return np.maximum(sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
+
+
+class Pencil:
+    """A sparse graph H and a `guide_factor`, to be compared with a graph of the given degrees."""
 
     def __init__(
-        self, H: Sparse, guide: Sparse, degrees: Array, rng: np.random.Generator, n_threads: int
+        self, H: Sparse, factor: Operator, degrees: Array, rng: np.random.Generator, n_threads: int
     ) -> None:
         self.n_threads = n_threads
         self.H, self.rng, self.degrees = H, rng, degrees
         self.own_degrees = H.sum(axis=1)
-        sizes = np.maximum(self.own_degrees, degrees)
-        # Products have absolute errors, so no point counts as lighter than a typical one.
-        self.sizes = np.maximum(sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
+        self.sizes = _sizes(self.own_degrees, degrees)
         self.ground = GROUND * self.sizes
-        factor = factorize(guide, self.ground, seed=int(rng.integers(1 << 31)), n_threads=n_threads)
         # Both graphs agree on the constant vector, so the search stays away from it.
-        self._solve = Components(np.zeros(len(sizes), int), self.sizes).projected(factor)
+        self._solve = Components(np.zeros(len(degrees), int), self.sizes).projected(factor)
 
     def against_truth(self, truth: Truth, enough: float = math.inf) -> float:
         """The error against the true graph. The search ends early once it exceeds `enough`."""

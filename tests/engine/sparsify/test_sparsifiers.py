@@ -20,6 +20,7 @@ from skgeograph.engine.sparsify import (
     spectral_error,
 )
 from skgeograph.engine.sparsify.samplers import _importance as _anchors
+from skgeograph.engine.sparsify.samplers import inner_product
 from skgeograph.engine.sparsify.verify import spot_check
 from skgeograph.utils.parallel import single_threaded_blas
 
@@ -169,6 +170,22 @@ def test_sketch_keeps_a_cut_far_below_rounding():
     expected = DenseTruth(cloud).W[side][:, ~side].sum()
     assert 0 < expected < 1e-60
     assert 0.7 < sketch(cloud, "wspd", seeded())[side][:, ~side].sum() / expected < 1.4
+
+
+def test_threads_do_not_change_a_checked_sparsifier():
+    method, cloud = CASES["weak cuts in boxes"]
+    one, two = (
+        sparsify(replace(cloud, n_threads=k), 0.5, method, seeded(), DenseTruth(cloud))
+        for k in (1, 2)
+    )
+    assert (one != two).nnz == 0
+
+
+def test_cluster_means_that_are_too_many_to_keep_give_the_same_sketch(monkeypatch):
+    cloud = cloud_of(orthogonal_groups("tilted"), kernels.AbsInnerProduct())
+    kept = sketch(cloud, "inner_product", seeded())
+    monkeypatch.setattr(inner_product, "_MAX_KEPT_MEANS", 0)
+    assert abs(sketch(cloud, "inner_product", seeded()) - kept).max() <= 1e-9 * kept.max()
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -23,11 +23,14 @@ _LARGEST_COORDINATE = 1e150
 
 
 class MultipoleProduct(Product):
-    """Any continuous radial kernel that is smooth apart from a few distances."""
+    """Any continuous radial kernel that is smooth apart from a few distances.
 
-    def __init__(self, problem: Problem) -> None:
+    With `entrywise`, each entry is within `tol` relative to itself, however small it is.
+    """
+
+    def __init__(self, problem: Problem, entrywise: bool = False) -> None:
         super().__init__(problem)
-        self._fields = fields = Fields(problem, Usage.of_products(problem.kernel))
+        self._fields = fields = Fields(problem, Usage.of_products(problem.kernel), entrywise)
         self._at_zero = problem.kernel.diagonal(problem.sources[:1])[0]
         # Rows with an entry f(0): those with a copy, and all if the diagonal counts.
         place = fields.sources.place

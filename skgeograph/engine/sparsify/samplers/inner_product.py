@@ -47,7 +47,9 @@ _SAME_SUPPORT = 0.3
 # mostly draw itself. It gets a bucket of its own.
 _DOMINANT = 1 / 8
 _MOST_DOMINANT = 16
-_TASK_ROWS = 4096
+_TASK_ROWS, _MEANS_TASK_ROWS = 4096, 512
+# Every draw needs the points' means on the clusters. Up to this many (128 MB) are kept for all.
+_MAX_KEPT_MEANS = 1 << 24
 
 
 class _Buckets(NamedTuple):
@@ -95,8 +97,13 @@ class InnerProductSampler(PartnerSampler):
         self.neighbors = np.empty((cloud.n_points, 0), np.int32)
         self.by_coordinates = _supports_differ(cloud.X)
         self.coordinates = _coordinates(cloud, self.by_coordinates)
-        self.witnesses = self._choose_witnesses(rng)
+        witnesses = self._choose_witnesses(rng)
+        self.witnesses = cloud.X[witnesses], self.inverse_lengths[witnesses]
         self.sketches = self._cauchy_sketches(rng)
+        self.means = None
+        if cloud.n_points * len(witnesses) <= _WITNESSES * _MAX_KEPT_MEANS:
+            parts = slices(cloud.n_points, _MEANS_TASK_ROWS)
+            self.means = np.vstack(run_all(self._estimate_means, parts, cloud.n_threads))
 
     def _likeness(self, X: Points, chosen: Points, inverse_lengths: Array) -> Array:
         """|K(x, y)| for each row x and each chosen point y, over the length of y."""
@@ -162,22 +169,25 @@ class InnerProductSampler(PartnerSampler):
         targets = total[ends[:-1]] + np.diff(total[ends]) * shares[:, None]
         return order[np.searchsorted(total[:-1], targets.ravel(), "right") - 1]
 
+    def _estimate_means(self, rows: Array | slice) -> Array:
+        """Each row's mean of |K(x, y)| / |y| over each cluster, as (n_rows, n_clusters)."""
+        X = self.cloud.X[rows]
+        means = self._likeness(X, *self.witnesses).reshape(X.shape[0], _WITNESSES, -1).mean(axis=1)
+        if self.sketches is None:
+            return means
+        a, b, c = np.split(np.abs(X @ self.sketches.T), 3, axis=1)
+        medians = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
+        return np.maximum(means, medians / _SKETCH_MARGIN)
+
     def proposer(self, labels: Array) -> Proposer:
         ordered, starts = labels[self.order], self.buckets.bounds[:-1]
         least, most = np.minimum.reduceat(ordered, starts), np.maximum.reduceat(ordered, starts)
         known = self.buckets, self.coordinates, np.where(least == most, least, -1), labels
-
-        witnesses = self.cloud.X[self.witnesses], self.inverse_lengths[self.witnesses]
         n_draws = int(self.effort / 2) if self.by_coordinates else 0
 
         def propose(rows: Array, partners: Array, chances: Array, rng: np.random.Generator) -> None:
             rows = self.order[rows]
-            X, shape = self.cloud.X[rows], (len(rows), _WITNESSES, -1)
-            means = self._likeness(X, *witnesses).reshape(shape).mean(axis=1)
-            if self.sketches is not None:
-                a, b, c = np.split(np.abs(X @ self.sketches.T), 3, axis=1)
-                medians = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
-                means = np.maximum(means, medians / _SKETCH_MARGIN)
+            means = self._estimate_means(rows) if self.means is None else self.means[rows]
             _propose(*known, means, self.effort - n_draws, n_draws, rows, partners, chances, rng)
 
         return propose
