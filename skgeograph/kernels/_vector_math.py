@@ -60,7 +60,7 @@ def exp(x: Any) -> Any:
 def scaled_exp2(t: Any, rate: Any) -> Any:
     """2 ** (rate * t) for rate * t <= 0, in fewer steps than `exp`; exactly 0 on underflow.
 
-    `exp2` in engine/multiply/_simd.py is the same method on explicit vectors.
+    `power_of_two` in engine/multiply/_simd.py is the same method on explicit vectors.
     """
     return np.exp2(rate * t)
 

@@ -1,7 +1,7 @@
-"""A numba type for eight doubles that are added and multiplied as one.
+"""numba types for several doubles that are added and multiplied as one.
 
 The fast products spend their time in small matrix products whose sums must stay in registers,
-which LLVM's loop vectoriser does not arrange. This type states the vectors outright; LLVM maps
+which LLVM's loop vectoriser does not arrange. These types state the vectors outright; LLVM maps
 them to whatever registers the processor has. Positions count entries of a C-contiguous float64
 array of any shape, and are checked under ``NUMBA_BOUNDSCHECK=1``.
 """
@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -21,10 +21,11 @@ from numpy.polynomial import Chebyshev, Polynomial
 from ...utils.typing import Array
 
 LANES = 8
+# For loops that hold a tile of sums. In vectors wider than a register, it would spill to memory.
+REGISTER_LANES = 8 if binding.get_host_cpu_features().get("avx512f") else 4
 # exp(-z) is no longer a normal double beyond this z, and counts as zero.
 UNDERFLOW = 708.0
 
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)
 # On |r| <= 1/2, the Chebyshev interpolant of 2^r of this degree is within 2e-14.
 _EXP_DEGREE = 9
@@ -33,21 +34,23 @@ _ROUNDER = 1.5 * 2.0**52 + 1023
 
 
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="skgeograph.lanes")
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(name=f"skgeograph.lanes{count}")
 
 
-_lanes = _LanesType()
+def _vector(count: int) -> Any:
+    return ir.VectorType(ir.DoubleType(), count)
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, _vector(numba_type.count))
 
 
 def aligned_buffer(n_vectors: int) -> Array:
-    """Room for `n_vectors` vectors, none of which straddles a cache line."""
+    """Room for `n_vectors` vectors of `LANES`, none of which straddles a cache line."""
     raw = np.empty((n_vectors + 1) * LANES)
     skip = -(raw.ctypes.data // raw.itemsize) % LANES
     return raw[skip : skip + n_vectors * LANES]
@@ -56,9 +59,9 @@ def aligned_buffer(n_vectors: int) -> Array:
 def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
     @type_callable(symbol)
     def infer(context: Any) -> Any:
-        return lambda a, b: _lanes if a == _lanes and b == _lanes else None
+        return lambda a, b: a if isinstance(a, _LanesType) and a == b else None
 
-    @lower_builtin(symbol, _lanes, _lanes)
+    @lower_builtin(symbol, _LanesType, _LanesType)
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return getattr(builder, instruction)(*args, flags=("contract",))
 
@@ -69,11 +72,11 @@ _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
 
 
-def _instruction(returns: Any) -> Callable[[Callable[..., Any]], Any]:
+def _instruction(returns: Any = None) -> Callable[[Callable[..., Any]], Any]:
     """Make `emit(builder, *operands)` callable from compiled code.
 
     An array among the arguments reaches `emit` as a function of (position, count) that gives the
-    address of that many entries.
+    address of that many entries. Without `returns`, the result has the first operand's type.
     """
 
     def define(emit: Callable[..., Any]) -> Any:
@@ -87,7 +90,8 @@ def _instruction(returns: Any) -> Callable[[Callable[..., Any]], Any]:
             return context.get_dummy_value() if returns is types.none else result
 
         def infer(typing_context: Any, *args: Any) -> Any:
-            return returns(types.StarArgTuple.from_types(args)), lower
+            result = args[0] if returns is None else returns
+            return result(types.StarArgTuple.from_types(args)), lower
 
         infer.__name__, infer.__doc__ = emit.__name__, emit.__doc__
         return intrinsic(infer)
@@ -103,7 +107,7 @@ def _locator(context: Any, builder: Any, kind: Any, value: Any) -> Callable[[Any
         if context.enable_boundscheck:
             for end in (position, builder.add(position, position.type(count - 1))):
                 cgutils.do_boundscheck(context, builder, end, model.get(builder, value, "nitems"))
-        entries = ir.VectorType(ir.DoubleType(), count) if count > 1 else ir.DoubleType()
+        entries = _vector(count) if count > 1 else ir.DoubleType()
         address = builder.gep(model.get(builder, value, "data"), [position])
         return builder.bitcast(address, entries.as_pointer())
 
@@ -115,45 +119,47 @@ def _pick(builder: Any, a: Any, b: Any, lanes: Any) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes))
 
 
-def _repeat(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(_VECTOR(ir.Undefined), value, _INDEX(0))
-    return _pick(builder, first, first, [0] * LANES)
+def _repeat(builder: Any, value: Any, count: int) -> Any:
+    first = builder.insert_element(_vector(count)(ir.Undefined), value, _INDEX(0))
+    return _pick(builder, first, first, [0] * count)
 
 
 def _constant(value: float) -> Any:
-    return ir.Constant(_VECTOR, [value] * LANES)
+    return ir.Constant(_vector(LANES), [value] * LANES)
 
 
-def _larger(builder: Any, a: Any, b: Any) -> Any:
-    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+def vector_makers(count: int) -> tuple[Any, Any, Any]:
+    """`repeat`, `load` and `spread` for vectors of `count` lanes."""
+
+    @_instruction(_LanesType(count))
+    def repeat(builder: Any, value: Any) -> Any:
+        """A float in every lane."""
+        return _repeat(builder, value, count)
+
+    @_instruction(_LanesType(count))
+    def load(builder: Any, array: Any, position: Any) -> Any:
+        """The entries from `position` on."""
+        return builder.load(array(position, count), align=8)
+
+    @_instruction(_LanesType(count))
+    def spread(builder: Any, array: Any, position: Any) -> Any:
+        """The entry at `position` in every lane."""
+        return _repeat(builder, builder.load(array(position, 1)), count)
+
+    return repeat, load, spread
 
 
-@_instruction(_lanes)
-def repeat(builder: Any, value: Any) -> Any:
-    """A float in every lane."""
-    return _repeat(builder, value)
-
-
-@_instruction(_lanes)
-def load(builder: Any, array: Any, position: Any) -> Any:
-    """The eight entries from `position` on."""
-    return builder.load(array(position, LANES), align=8)
-
-
-@_instruction(_lanes)
-def spread(builder: Any, array: Any, position: Any) -> Any:
-    """The entry at `position` in every lane."""
-    return _repeat(builder, builder.load(array(position, 1)))
+repeat, load, spread = vector_makers(LANES)
 
 
 @_instruction(types.none)
 def store(builder: Any, array: Any, position: Any, vector: Any) -> None:
-    """Write eight entries from `position` on."""
-    builder.store(vector, array(position, LANES), align=8)
+    """Write all lanes from `position` on."""
+    builder.store(vector, array(position, vector.type.count), align=8)
 
 
 @_instruction(types.none)
-def store_half(builder: Any, array: Any, position: Any, vector: Any) -> None:
+def store_four(builder: Any, array: Any, position: Any, vector: Any) -> None:
     """Write the first four lanes from `position` on."""
     builder.store(_pick(builder, vector, vector, range(4)), array(position, 4), align=8)
 
@@ -166,20 +172,25 @@ def add_totals(builder: Any, array: Any, position: Any, *vectors: Any) -> None:
         right = [lane + step for lane in left]
         return builder.fadd(_pick(builder, a, b, left), _pick(builder, a, b, right))
 
-    pairs = [fold(vectors[k], vectors[k + 1], [0, 8, 2, 10, 4, 12, 6, 14], 1) for k in (0, 2)]
-    quads = fold(pairs[0], pairs[1], [0, 1, 8, 9, 2, 3, 10, 11], 4)
+    count = vectors[0].type.count
+    alternate = [lane + side for lane in range(0, count, 2) for side in (0, count)]
+    first, second = (fold(vectors[k], vectors[k + 1], alternate, 1) for k in (0, 2))
+    if count == 4:
+        totals = fold(first, second, [0, 1, 4, 5], 2)
+    else:
+        quads = fold(first, second, [0, 1, 8, 9, 2, 3, 10, 11], 4)
+        totals = fold(quads, quads, [0, 1, 2, 3], 4)
     address = array(position, 4)
-    totals = builder.fadd(builder.load(address, align=8), fold(quads, quads, [0, 1, 2, 3], 4))
-    builder.store(totals, address, align=8)
+    builder.store(builder.fadd(builder.load(address, align=8), totals), address, align=8)
 
 
-@_instruction(_lanes)
+@_instruction()
 def larger(builder: Any, a: Any, b: Any) -> Any:
     """The lane-wise maximum."""
-    return _larger(builder, a, b)
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-@_instruction(_lanes)
+@_instruction()
 def smaller(builder: Any, a: Any, b: Any) -> Any:
     """The lane-wise minimum."""
     return builder.select(builder.fcmp_ordered("<", a, b), a, b)
@@ -198,7 +209,7 @@ def any_below(builder: Any, a: Any, b: Any) -> Any:
     return builder.icmp_unsigned("!=", bits, bits.type(0))
 
 
-@_instruction(_lanes)
+@_instruction()
 def power_of_two(builder: Any, t: Any) -> Any:
     """2^t for t <= 0, as 2^k 2^r with a whole k and |r| <= 1/2."""
     rounded = builder.fadd(t, _constant(_ROUNDER))
@@ -212,7 +223,7 @@ def power_of_two(builder: Any, t: Any) -> Any:
         series = builder.fadd(series, terms.pop(), flags=("contract",))
     words = ir.VectorType(ir.IntType(64), LANES)
     power = builder.shl(builder.bitcast(rounded, words), ir.Constant(words, [52] * LANES))
-    value = builder.fmul(series, builder.bitcast(power, _VECTOR))
+    value = builder.fmul(series, builder.bitcast(power, t.type))
     normal = builder.fcmp_ordered(">", t, _constant(-UNDERFLOW / math.log(2)))
     return builder.select(normal, value, _constant(0.0))
 

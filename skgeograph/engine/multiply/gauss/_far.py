@@ -12,7 +12,7 @@ import numpy as np
 from ....utils.limits import require_memory
 from ....utils.parallel import run_all
 from ....utils.typing import Array, Sparse
-from .._simd import LANES, aligned_buffer
+from .._simd import LANES, REGISTER_LANES, aligned_buffer
 from ._boxes import Layout, find_routes
 from ._chebyshev import Shape, kept_depths, translation_matrices
 from ._cost import PAIR, PAIR_COLUMN, Accuracy, link_time, point_time
@@ -76,7 +76,7 @@ class Expansions:
         depths = kept_depths(orders, scaled, accuracy.error)
         starts = np.cumsum(orders) - orders
         planes = np.array(list(np.ndindex(*orders[:-2])), np.intp) + starts[:-2]
-        self._frame = (shape.widths, orders, planes * LANES, depths)
+        self._frame = (shape.widths, orders, planes * REGISTER_LANES, depths)
         self.sources = self.cut(sources)
         # Room left by earlier products: fresh pages would cost a small product a third of its time.
         self._spare: list[Array] = []

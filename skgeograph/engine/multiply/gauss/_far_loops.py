@@ -6,7 +6,7 @@ choice of the indices on the axes before those, and ``depths[plane, a // 4]`` sa
 on the last axis are worth keeping.
 
 Points are taken `CHUNK` at a time, one to a lane. The scratch array `basis` has one *group* for
-each eight points, which holds a vector for each degree of each axis.
+each `LANES` points, which holds a vector for each degree of each axis.
 
 These loops are most of what a first fit compiles. numba compiles `min` and the indexing of a tuple
 by a constant as functions of their own, so shapes are unpacked, and `min_index` is used.
@@ -28,24 +28,24 @@ import numpy as np
 from ....utils.jit import jit_bare, jit_inner
 from ....utils.typing import Array
 from .._simd import (
-    LANES,
+    REGISTER_LANES,
     add_totals,
     as_written,
     larger,
-    load,
     min_index,
     prefetch,
-    repeat,
     smaller,
-    spread,
     store,
-    store_half,
+    store_four,
+    vector_makers,
 )
 
+LANES = REGISTER_LANES
+repeat, load, spread = vector_makers(LANES)
 # The basis of this many points fills the first-level cache.
 CHUNK = 128
 # `evaluate` takes two groups at a time, so loops may read this far beyond a box's last point.
-OVERRUN = 2 * LANES
+OVERRUN = 16
 
 
 @jit_inner
@@ -149,36 +149,30 @@ def accumulate(
                                 store(work, scaled + (4 * group + k) * LANES, weight * factor)
                         for b in range(0, depths[plane, a >> 2], 4):
                             # Rows lie anywhere in V; the next chunk's arrive during the arithmetic.
-                            for _ in range(min_index(2 * LANES, end - ahead)):
+                            for _ in range(min_index(16, end - ahead)):
                                 as_written()
                                 prefetch(V, rows[np.uintp(ahead)] * row_length + first_column)
                                 ahead += 1
-                            s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = zero
-                            s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = zero
-                            for group in range(n_groups):
+                            for k in range(0, 4, 2):
                                 as_written()
-                                at = group * stride + deep + b * LANES
-                                y0, y1 = load(basis, at), load(basis, at + LANES)
-                                y2, y3 = load(basis, at + 2 * LANES), load(basis, at + 3 * LANES)
-                                at = scaled + 4 * group * LANES
-                                x = load(work, at)
-                                s00, s01 = s00 + x * y0, s01 + x * y1
-                                s02, s03 = s02 + x * y2, s03 + x * y3
-                                x = load(work, at + LANES)
-                                s10, s11 = s10 + x * y0, s11 + x * y1
-                                s12, s13 = s12 + x * y2, s13 + x * y3
-                                x = load(work, at + 2 * LANES)
-                                s20, s21 = s20 + x * y0, s21 + x * y1
-                                s22, s23 = s22 + x * y2, s23 + x * y3
-                                x = load(work, at + 3 * LANES)
-                                s30, s31 = s30 + x * y0, s31 + x * y1
-                                s32, s33 = s32 + x * y2, s33 + x * y3
-                            at = (piece * n_columns + column) * size
-                            at += (plane * height + a) * depth + b
-                            add_totals(moments, at, s00, s01, s02, s03)
-                            add_totals(moments, at + depth, s10, s11, s12, s13)
-                            add_totals(moments, at + 2 * depth, s20, s21, s22, s23)
-                            add_totals(moments, at + 3 * depth, s30, s31, s32, s33)
+                                s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = zero
+                                for group in range(n_groups):
+                                    as_written()
+                                    at = scaled + (4 * group + k) * LANES
+                                    u, v = load(work, at), load(work, at + LANES)
+                                    at = group * stride + deep + b * LANES
+                                    y = load(basis, at)
+                                    s0, t0 = s0 + u * y, t0 + v * y
+                                    y = load(basis, at + LANES)
+                                    s1, t1 = s1 + u * y, t1 + v * y
+                                    y = load(basis, at + 2 * LANES)
+                                    s2, t2 = s2 + u * y, t2 + v * y
+                                    y = load(basis, at + 3 * LANES)
+                                    s3, t3 = s3 + u * y, t3 + v * y
+                                at = (piece * n_columns + column) * size
+                                at += (plane * height + a + k) * depth + b
+                                add_totals(moments, at, s0, s1, s2, s3)
+                                add_totals(moments, at + depth, t0, t1, t2, t3)
 
 
 @jit_bare
@@ -224,8 +218,8 @@ def translate(
                             store(target, at + k * order, lower)
                             store(target, at + (k + up) * order, upper)
                         else:
-                            store_half(target, at + k * order, lower)
-                            store_half(target, at + (k + up) * order, upper)
+                            store_four(target, at + k * order, lower)
+                            store_four(target, at + (k + up) * order, upper)
 
 
 @jit_bare
@@ -261,7 +255,7 @@ def evaluate(
             continue
         for start in range(bounds[piece], bounds[piece + 1], CHUNK):
             count = min_index(CHUNK, bounds[piece + 1] - start)
-            n_groups = 2 * ((count + OVERRUN - 1) // OVERRUN)
+            n_groups = 2 * ((count + 2 * LANES - 1) // (2 * LANES))
             fill_basis(coordinates, start, n_groups, centres, piece, widths, orders, stride, basis)
             for column in range(n_columns):
                 origin = (slots[piece] * n_columns + column) * size
