@@ -15,7 +15,7 @@ from sklearn.preprocessing import normalize
 
 from skgeograph import LaplacianLabelPropagation
 from skgeograph.estimators._semi_supervised.base import Known
-from skgeograph.estimators._semi_supervised.linear import linear_scores
+from skgeograph.estimators._semi_supervised.linear import Directions
 
 unreached = pytest.mark.filterwarnings("ignore:No label reaches")
 
@@ -37,8 +37,20 @@ def test_the_linear_model_is_ridge_regression_on_centred_directions(container, n
     sums = np.eye(4)[y] * (np.arange(200) < n_labelled)[:, None]
     directions = normalize(X - np.average(X, axis=0, weights=masses))
     ridge = Ridge(0.3, fit_intercept=False).fit(directions[:n_labelled], sums[:n_labelled] - 0.25)
-    scores = linear_scores(container(X), masses, Known(sums.sum(axis=1), sums))
+    scores = Directions.of(container(X), masses).ridge_scores(Known(sums.sum(axis=1), sums))
     assert_allclose(scores, ridge.predict(directions), atol=1e-9)
+
+
+@pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("n", [200, 6000])
+def test_centroid_scores_fall_with_the_squared_distance_to_each_mean_direction(container, n):
+    X, y = noisy_classes(n, 4)
+    X[np.abs(X) < 2], masses = 0, 1.0 + np.arange(n) % 3
+    directions = normalize(X - np.average(X, axis=0, weights=masses))
+    means = [np.average(directions[y == c], axis=0, weights=masses[y == c]) for c in range(4)]
+    expected = -pairwise_distances(directions, np.array(means), metric="sqeuclidean") / 2
+    scores = Directions.of(container(X), masses).centroid_scores(y, 4)
+    assert_allclose(scores, expected - expected.mean(axis=1, keepdims=True), atol=1e-9)
 
 
 @pytest.mark.parametrize("n_labelled", [24, 160])

@@ -1,9 +1,10 @@
-"""From the harmonic solution to better labels: class masses, a linear model, and a vote.
+"""From the harmonic solution to better labels: class masses, linear models, and a vote.
 
 With few labels in many dimensions, a random walk forgets where it began long before it finds a
 label. The harmonic solution is then almost constant, and only its deviations tell the classes
 apart. They are scaled to a common size, joined by the scores of a linear model, and put to a vote
-of each node's neighbours. The cost is a few products with the graph, and one with X.
+of each node's neighbours. A second linear model learns from the result on all nodes, and they vote
+again. The cost is a few products with the graph and with X.
 
 References
 ----------
@@ -17,7 +18,7 @@ from ...engine.solve.base import Graph
 from ...engine.spectral.cuts import conductances
 from ...utils.typing import Array, Points
 from .base import Known, as_shares
-from .linear import linear_scores
+from .linear import Directions
 
 # A weaker correction of the masses is taken only if it cuts this many times less weight.
 _PLAINLY_CLEANER = 2.0
@@ -27,8 +28,10 @@ _LEAST_CLASS_MASS = 1e-6
 _DOUBTFUL_DEVIATION = 0.3
 # The logit that a deviation of length one is worth.
 _SHARPNESS = 12.0
-# The weight of the linear model at the most, beside the graph's, which is one.
-_MAX_LINEAR_WEIGHT = 0.5
+# The weights of the linear models at the most, beside the graph's, which is one.
+_MAX_RIDGE_WEIGHT, _MAX_CENTROID_WEIGHT = 0.5, 1.0
+# The fraction of its weight that the ridge keeps once the centroids have joined.
+_RIDGE_KEPT = 0.7
 # Keeps ratios finite where a cut is empty or a row is constant.
 _TINY = 1e-12
 
@@ -38,20 +41,28 @@ def refine_shares(
 ) -> Array:
     """The shares, (n_nodes, n_classes), with better rows for the nodes in the mask `free`.
 
-    The linear model takes part only if Euclidean `points` are given.
+    The linear models take part only if Euclidean `points` are given.
     """
     if not free.any() or shares.shape[1] == 1:
         return shares
     corrected, cut = _corrected(graph, shares, known, free)
     evidence = _deviations(corrected, free)
-    opinion = 0.0 if points is None else _linear_opinion(graph, points, known, cut)
-    votes = _softmax(_SHARPNESS * (evidence + opinion))
-    votes[~free] = shares[~free]
-    tally = as_shares(graph.adjacency(votes))
-    if points is not None:
-        tally = as_shares(tally + opinion)
-    tally[~free] = shares[~free]
-    return tally
+
+    def vote(opinion: Array | float) -> Array:
+        votes = _softmax(_SHARPNESS * (evidence + opinion))
+        votes[~free] = shares[~free]
+        tally = as_shares(as_shares(graph.adjacency(votes)) + opinion)
+        tally[~free] = shares[~free]
+        return tally
+
+    if points is None:
+        return vote(0.0)
+    directions = Directions.of(points, graph.masses)
+    opinion = _opinion(graph, directions.ridge_scores(known), cut, _MAX_RIDGE_WEIGHT)
+    scores = directions.centroid_scores(vote(opinion).argmax(axis=1), shares.shape[1])
+    opinion *= _RIDGE_KEPT
+    opinion += _opinion(graph, scores, cut, _MAX_CENTROID_WEIGHT)
+    return vote(opinion)
 
 
 def _corrected(graph: Graph, shares: Array, known: Known, free: Array) -> tuple[Array, float]:
@@ -87,10 +98,9 @@ def _deviations(shares: Array, free: Array) -> Array:
     return deviations
 
 
-def _linear_opinion(graph: Graph, points: Points, known: Known, graph_cut: float) -> Array:
-    """The linear model's scores, which count for less the more its classes cut the graph."""
-    scores = linear_scores(points, graph.masses, known)
-    weight = min(_MAX_LINEAR_WEIGHT, (graph_cut / _cut(graph, scores)) ** 2)
+def _opinion(graph: Graph, scores: Array, graph_cut: float, max_weight: float) -> Array:
+    """A linear model's scores, scaled to count for less the more its classes cut the graph."""
+    weight = min(max_weight, (graph_cut / _cut(graph, scores)) ** 2)
     typical = graph.masses @ scores.max(axis=1) / graph.masses.sum()
     scores *= weight / max(typical, _TINY)
     return scores
