@@ -92,7 +92,8 @@ def candidate_affinities(
     else:
         n_features, named = data.nodes.points.shape[1], isinstance(kernel, LocallyScaled)
         k = kernel.n_neighbors if isinstance(kernel, LocallyScaled) else data.n_neighbors
-        rough = aim == "clusters" and not named and data.n_nodes > _MIN_ROUGH_NODES
+        many = data.n_nodes > _MIN_ROUGH_NODES and not data.sampled
+        rough = aim == "clusters" and not named and many
         lists = find_neighbors(data, k or neighbors_needed(n_features, aim), run, rough=rough)
         z = lists.squared_distances
         few = n_features <= 3 or has_few_dimensions(z)

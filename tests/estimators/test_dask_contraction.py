@@ -47,7 +47,8 @@ def test_the_edges_of_blocks_add_up_to_those_of_all_rows():
     expected = np.zeros((40, 40))
     for row, order in enumerate(z.argsort(axis=1)):
         near = order[1:7]
-        expected[order[0], near] += weights[row] / (1 + z[row, near] / z[row, order[3]]) ** 3
+        values = (1 + z[row, near] / z[row, order[3]]) ** -3
+        expected[order[0], near] += weights[row] * values / values.sum()
     search, blocks = Search(Space(), points), aligned_blocks(da.from_array(X, 70), None, weights)
     summed = contraction._summed(
         blocks,
@@ -55,6 +56,29 @@ def test_the_edges_of_blocks_add_up_to_those_of_all_rows():
         contraction._strongest_of_sum,
     )
     assert_allclose(summed.toarray(), expected)
+
+
+@pytest.mark.parametrize(
+    "offset, params, n_nodes, dtype",
+    [
+        (0.0, {}, 1000, np.float32),
+        (0.1, {}, 500, np.float64),
+        (0.0, {"kernel": "rbf", "gamma": 1e-3}, 500, np.float64),
+    ],
+)
+def test_twice_as_many_rows_are_kept_if_float32_holds_them_exactly(
+    monkeypatch, offset, params, n_nodes, dtype
+):
+    monkeypatch.setattr(sample, "_MOST_ENTRIES", 10_000)
+    monkeypatch.setattr(sample, "landmark_budget", lambda n_features: 10_000 // n_features)
+    rows, y = blobs([1000] * 3, 20)
+    X = rows.compute().round() + offset
+    model = SparsifiedSpectralClustering(3, random_state=0, **params).fit(da.from_array(X, 400))
+    kept = model._training.X
+    assert len(kept) == n_nodes and kept.dtype == dtype
+    assert (kept == X[model._positions]).all()
+    assert (model._match_training_rows(X[model._positions[1:]]) >= 0).all()
+    assert adjusted_rand_score(y, model.labels_.compute()) > 0.99
 
 
 @pytest.mark.parametrize("n_features, rare", [(2, 150), (20, 30)])

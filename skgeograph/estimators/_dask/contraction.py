@@ -31,7 +31,9 @@ from .search import Search, row_slices
 # kernel with a fixed bandwidth is then better served by the sample, which is unbiased.
 _MAX_FORMULA_FEATURES = 8
 # The nodes, beside its own, to which a row has edges, and the one that sets their scale.
-_ROW_EDGES, _SCALE_EDGE = 4, 3
+_ROW_EDGES, _SCALE_EDGE = 10, 3
+# The weight of all rows' edges, beside that of the nodes' own graph.
+_ROWS_WEIGHT = 5.0
 # The most edges that a node keeps of its rows' edges. It bounds the sums for any number of rows.
 _NODE_EDGES = 64
 
@@ -134,7 +136,7 @@ def _moved(points: Array, cells: _Cells, length: float, on_sphere: bool) -> Arra
 def _with_row_edges(
     blocks: Blocks, search: Search, run: Run, graph: StoredGraph, kernel: LocallyScaled
 ) -> StoredGraph:
-    """The sum of all rows' edges between the nodes, and in equal part the nodes' own `graph`.
+    """The sum of all rows' edges between the nodes, and in smaller part the nodes' own `graph`.
 
     A node of few rows has few edges of theirs, and its own keep it attached.
     """
@@ -148,18 +150,22 @@ def _with_row_edges(
     # A node's edges grow with its mass, as those of its rows do, and not with the square.
     scaling = sp.diags_array(graph.masses**-0.5)
     own = scaling @ sp.csr_array(graph.W) @ scaling
-    W = own + (summed + summed.T) * (own.sum() / (2 * summed.sum() or 1.0))
+    W = own + (summed + summed.T) * (_ROWS_WEIGHT * own.sum() / (2 * summed.sum() or 1.0))
     return StoredGraph(compact_csr(W), graph.masses)
 
 
 def _edges(search: Search, k: int, power: float, X: Any, weights: Array) -> Sparse:
-    """The directed weights from the nearest node of each row to its k next nearest."""
+    """The directed weights from the nearest node of each row to its k next nearest.
+
+    Each row's add up to its own weight, so that rows in dense regions count for no more.
+    """
     size = search.points.shape[0]
     total = sp.csr_array((size, size))
     for rows, z, nodes in search.nearest(X, k + 1):
         scales = z[:, min(_SCALE_EDGE, k), None]
         ratios = np.divide(z[:, 1:], scales, out=np.where(z[:, 1:] > 0, 1.0, 0.0), where=scales > 0)
-        values = weights[rows, None] * (1 + ratios) ** -float(power)
+        values = (1 + ratios) ** -float(power)
+        values *= (weights[rows] / values.sum(axis=1))[:, None]
         ends = np.repeat(nodes[:, 0], k), nodes[:, 1:].ravel()
         total += sp.csr_array((values.ravel(), ends), shape=(size, size))
     return total

@@ -10,6 +10,7 @@ Duffield, Lund and Thorup, "Priority sampling for estimation of arbitrary subset
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -20,8 +21,8 @@ from .._semi_supervised.targets import as_masked
 from .blocks import combined, shared
 from .inputs import Blocks, checked_block
 
-# Rows of the sample at the most, and their coordinates at the most (128 MB) unless that leaves
-# too few.
+# Rows of the sample at the most, and their float64 coordinates at the most (128 MB) unless that
+# leaves too few.
 _MOST_ROWS, _MOST_ENTRIES, _LEAST_ROWS = 50_000, 2**24, 5000
 # What a stratum keeps however many others there are, and how many there may be.
 _STRATUM_ROWS, _MOST_STRATA = 200, 1000
@@ -71,7 +72,7 @@ class _Draw(NamedTuple):
 
 
 def landmark_budget(n_features: int) -> int:
-    """How many rows are kept, if each stores this many numbers."""
+    """How many rows are kept, if each takes the room of this many float64 numbers."""
     return int(np.clip(_MOST_ENTRIES // max(1, n_features), _LEAST_ROWS, _MOST_ROWS))
 
 
@@ -81,16 +82,21 @@ def sample_rows(
     rng: np.random.Generator,
     allow_nan: bool = False,
     importance: Callable[[Points], Array] | None = None,
+    compact: bool = False,
 ) -> Sample:
-    """A sample of aligned blocks. `importance` gives a factor on each row's chance."""
+    """A sample of aligned blocks. `importance` gives a factor on each row's chance.
+
+    `compact` is for a caller that works on float32 rows without a copy. Twice as many of those fit,
+    and rows that would not all fit in float64 are kept in float32 if that changes no value.
+    """
     from dask import delayed
 
     seed, factors = int(rng.integers(2**63)), importance and shared(importance)
     parts = [
-        delayed(_sample_block)(*block, strata, allow_nan, factors, seed, number)
+        delayed(_sample_block)(*block, strata, allow_nan, factors, compact, seed, number)
         for number, block in enumerate(blocks)
     ]
-    found, lengths = combined(parts, _merged)
+    found, lengths = combined(parts, partial(_merged, compact))
     if not found:
         raise ValueError("X has no row with a weight above zero.")
     thresholds = np.concatenate([np.full(len(rows.y), least) for rows, least in found.values()])
@@ -110,6 +116,7 @@ def _sample_block(
     strata: Strata,
     allow_nan: bool,
     importance: Callable[[Points], Array] | None,
+    compact: bool,
     seed: int,
     number: int,
 ) -> _Draw:
@@ -124,9 +131,11 @@ def _sample_block(
         return _Draw({}, [n])
     factors = np.ones(n) if importance is None else importance(X)
     priorities = weights * factors / (1 - np.random.default_rng((seed, number)).random(n))
+    if compact and X.size > _MOST_ENTRIES:
+        X = _narrowed(X)
     whole = _Rows(X, y, weights, factors, priorities, np.full(n, number), np.arange(n))
     groups = _groups(y, weights > 0, strata)
-    size = _stratum_size([len(group) for group in groups.values()], [X])
+    size = _stratum_size([len(group) for group in groups.values()], [X], compact)
     return _Draw({name: _highest(whole, rows, 0.0, size) for name, rows in groups.items()}, [n])
 
 
@@ -148,14 +157,35 @@ def _groups(y: Any, used: Array, strata: Strata) -> dict[str, Array]:
     return {name: each for name, each in groups.items() if len(each)}
 
 
-def _merged(left: _Draw, right: _Draw) -> _Draw:
+def _narrowed(X: Points) -> Points:
+    """Dense rows in float32 if that holds them exactly, as it does counts and pixels."""
+    if sp.issparse(X) or X.dtype == np.float32:
+        return X
+    with np.errstate(over="ignore"):
+        narrow = X.astype(np.float32)
+    return narrow if (narrow == X).all() else X
+
+
+def _narrowed_draw(draw: _Draw) -> _Draw:
+    strata = {
+        name: (rows._replace(X=_narrowed(rows.X)), least)
+        for name, (rows, least) in draw.strata.items()
+    }
+    return draw._replace(strata=strata)
+
+
+def _merged(compact: bool, left: _Draw, right: _Draw) -> _Draw:
+    entries = sum(rows.X.size for draw in (left, right) for rows, _ in draw.strata.values())
+    if compact and entries > _MOST_ENTRIES:
+        left, right = _narrowed_draw(left), _narrowed_draw(right)
     both = left.strata | right.strata
     _require_few(len(both) - ("missing" in both))
     for name in left.strata.keys() & right.strata.keys():
         (first, one), (second, other) = left.strata[name], right.strata[name]
         both[name] = _stacked([first, second]), max(one, other)
     above = {name: np.flatnonzero(rows.priorities > least) for name, (rows, least) in both.items()}
-    size = _stratum_size(list(map(len, above.values())), [rows.X for rows, _ in both.values()])
+    points = [rows.X for rows, _ in both.values()]
+    size = _stratum_size(list(map(len, above.values())), points, compact)
     kept = {name: _highest(rows, above[name], least, size) for name, (rows, least) in both.items()}
     return _Draw(kept, left.lengths + right.lengths)
 
@@ -171,10 +201,12 @@ def _stacked(parts: list[_Rows]) -> _Rows:
     return _Rows(points, np.ma.concatenate(y), *map(np.concatenate, others))
 
 
-def _stratum_size(counts: list[int], points: list[Points]) -> int:
+def _stratum_size(counts: list[int], points: list[Points], compact: bool) -> int:
     """The most that one stratum may keep, once the small ones have kept everything."""
     # A sparse entry is a value and half as long an index.
     entries = sum(1.5 * X.nnz if sp.issparse(X) else X.size for X in points)
+    if compact and all(X.dtype == np.float32 and not sp.issparse(X) for X in points):
+        entries /= 2
     budget = landmark_budget(round(entries / max(1, sum(X.shape[0] for X in points))))
     sizes = np.sort(counts)
     shares = (budget - np.cumsum(sizes) + sizes) / np.arange(len(sizes), 0, -1)
