@@ -70,7 +70,7 @@ def read_labels(
     if np.ndim(unlabeled) != 0:
         raise ValueError(f"unlabeled={unlabeled!r} must be 'auto' or one marker.")
     y, missing = _as_array(y)
-    known = column_or_1d(~missing, warn=True)
+    known = ~missing if y.ndim == 1 else column_or_1d(~missing, warn=True)
     y = y.ravel()
     _require_rows(y, n)
     if isinstance(unlabeled, str) and unlabeled == "auto":
