@@ -119,9 +119,9 @@ def neighbor_affinity(
     """The graph of a locally scaled kernel, from the nodes' lists of neighbours."""
     z, neighbors, search = lists
     masses, scales = data.nodes.masses, local_scales(kernel, z)
-    graph = StoredGraph(
-        local_weights(kernel, z, neighbors, scales, masses), masses, n_threads=run.n_threads
-    )
+    damping = hub_damping(kernel, neighbors, masses)
+    W = local_weights(kernel, z, neighbors, scales, damping, masses)
+    graph = StoredGraph(W, masses, n_threads=run.n_threads)
     fitted = NeighborGraph(
         kernel=kernel,
         space=data.space,
@@ -130,7 +130,7 @@ def neighbor_affinity(
         masses=np.array(graph.masses),
         coarsened=data.coarsening is not None,
         scales=scales,
-        damping=hub_damping(kernel, neighbors),
+        damping=damping,
     )
     plan = Plan(
         _STORED,

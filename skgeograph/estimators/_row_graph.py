@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..engine.affinity.knn import local_scales, local_weights
+from ..engine.affinity.knn import hub_damping, local_scales, local_weights
 from ..engine.graph import checked_sparsifier
 from ..engine.plan import make_problem
 from ..kernels import LocallyScaled
@@ -54,17 +54,19 @@ def node_graph(
     kernel = LocallyScaled(_NODE_NEIGHBORS, _NODE_NEIGHBORS, density_power=0.0)
     points = graph.points if len(nodes) == len(graph.masses) else graph.points[nodes]
     z, neighbors, _ = graph.space.neighbors(points, min(_NODE_NEIGHBORS, len(nodes) - 1), run)
-    scales = local_scales(kernel, z)
-    return compact_csr(local_weights(kernel, z, neighbors, scales, graph.masses[nodes]))
+    scales, masses = local_scales(kernel, z), graph.masses[nodes]
+    damping = hub_damping(kernel, neighbors, masses)
+    return compact_csr(local_weights(kernel, z, neighbors, scales, damping, masses))
 
 
 def _neighbor_rows(
     space: Space, nodes: Nodes, weights: Array | None, kernel: LocallyScaled, run: Run
 ) -> Sparse:
-    distinct, _, of_row = nodes
+    distinct, masses, of_row = nodes
     k = min(kernel.n_neighbors, distinct.shape[0] - 1)
     z, neighbors, _ = space.neighbors(distinct, k, run)
-    W = compact_csr(local_weights(kernel, z, neighbors, local_scales(kernel, z), None))
+    scales, damping = local_scales(kernel, z), hub_damping(kernel, neighbors, masses)
+    W = compact_csr(local_weights(kernel, z, neighbors, scales, damping, None))
     if of_row is not None:
         W = _with_copies(W, of_row)
     return (

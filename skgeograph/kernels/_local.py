@@ -35,8 +35,9 @@ class LocallyScaled(BaseEstimator):
         between clusters, and this restores them.
     hub_ratio : float or None, default=3.0
         A point that is the neighbour of more than `hub_ratio * n_neighbors` others is given
-        weights that are lower in proportion. In many dimensions such hubs, like an empty
-        document, would tie all clusters together. None leaves them as they are.
+        weights that are lower in proportion, and its copies count for less. In many dimensions
+        such hubs, like empty documents, would tie all clusters together. None leaves them as
+        they are.
     """
 
     def __init__(

@@ -108,6 +108,13 @@ def test_empty_documents_change_little_for_the_others(params, n_empty):
     assert_allclose(spoiled, clean, atol=0.1)
 
 
+def test_a_hundred_empty_documents_do_not_pull_all_values_together():
+    X, y = documents(100)
+    known = np.where(np.arange(X.shape[0]) < 45, np.append(y, [0] * 100), np.nan)
+    values = LaplacianRegressor().fit(X, known).transduction_[45:450]
+    assert np.polyfit(y[45:], values, 1)[0] > 0.5
+
+
 @EXPECTED
 @pytest.mark.parametrize("params", [{}, {"gamma": 1.0}], ids=str)
 def test_far_pairs_leave_labels_and_values_alone(params):

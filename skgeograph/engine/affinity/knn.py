@@ -24,17 +24,29 @@ def local_scales(kernel: LocallyScaled, z: Array) -> Array:
     return np.maximum(scales, _LEAST_SCALE * np.median(scales) or 1.0)
 
 
-def hub_damping(kernel: LocallyScaled, neighbors: Array) -> Array:
-    """For each point, the factor on the weights that others give it."""
+def hub_damping(kernel: LocallyScaled, neighbors: Array, masses: Array | None) -> Array:
+    """For each point, the factor on the weights that others give it.
+
+    The more of a hub a point is, the less its mass counts beyond the usual one. A hundred empty
+    documents are then hardly more of a hub than one.
+    """
     if kernel.hub_ratio is None:
         return np.ones(len(neighbors))
     most = kernel.hub_ratio * kernel.n_neighbors
     listings = np.bincount(neighbors[:, : kernel.n_neighbors].ravel(), minlength=len(neighbors))
-    return most / np.maximum(listings, most)
+    damping = most / np.maximum(listings, most)
+    if masses is not None:
+        damping *= np.maximum(masses / np.median(masses), 1) ** (damping - 1)
+    return damping
 
 
 def local_weights(
-    kernel: LocallyScaled, z: Array, neighbors: Array, scales: Array, masses: Array | None
+    kernel: LocallyScaled,
+    z: Array,
+    neighbors: Array,
+    scales: Array,
+    damping: Array,
+    masses: Array | None,
 ) -> Weights:
     """The symmetric matrix of weights, from lists of at least `n_neighbors` neighbours.
 
@@ -43,7 +55,7 @@ def local_weights(
     z, neighbors = z[:, : kernel.n_neighbors], neighbors[:, : kernel.n_neighbors]
     factors = kernel._densities(scales) * (1 if masses is None else masses)
     weights = kernel._closeness(z, scales[:, None], scales[neighbors]) ** -float(kernel.power)
-    weights *= factors[:, None] / 2 * (factors * hub_damping(kernel, neighbors))[neighbors]
+    weights *= factors[:, None] / 2 * (factors * damping)[neighbors]
     weights[weights < np.finfo(float).tiny ** 0.9] = 0
     if len(z) <= _DENSE_POINTS:
         W = np.zeros((len(z), len(z)))
