@@ -144,3 +144,13 @@ def test_a_bad_number_of_suggestions_is_named(n):
     X, y = blobs(60)
     with pytest.raises(ValueError, match=f"n={n}"):
         propagate().fit(X, first_labels(y)).suggest_rows(n)
+
+
+@unreached
+def test_the_largest_groups_without_a_label_are_suggested_first():
+    sizes = [200, 200, *[30] * 8, 150, 300]
+    groups = np.repeat(np.arange(len(sizes)), sizes)
+    X = 100.0 * np.eye(12)[groups] + np.random.default_rng(0).normal(size=(len(groups), 12))
+    few = np.full(len(X), -1)
+    few[[0, 200]] = 0, 1
+    assert groups[propagate().fit(X, few).suggest_rows(2)].tolist() == [11, 10]

@@ -3,8 +3,8 @@
 With few labels in many dimensions, a random walk forgets where it began long before it finds a
 label. The harmonic solution is then almost constant, and only its deviations tell the classes
 apart. They are scaled to a common size, joined by the scores of a linear model, and put to a vote
-of each node's neighbours. A second linear model learns from the result on all nodes, and they vote
-again. The cost is a few products with the graph and with X.
+of each node's neighbours. Where labels are scarce, a second linear model learns from the result on
+all nodes, and they vote again. The cost is a few products with the graph and with X.
 
 References
 ----------
@@ -28,10 +28,15 @@ _LEAST_CLASS_MASS = 1e-6
 _DOUBTFUL_DEVIATION = 0.3
 # The logit that a deviation of length one is worth.
 _SHARPNESS = 12.0
-# The weights of the linear models at the most, beside the graph's, which is one.
-_MAX_RIDGE_WEIGHT, _MAX_CENTROID_WEIGHT = 0.5, 1.0
-# The fraction of its weight that the ridge keeps once the centroids have joined.
-_RIDGE_KEPT = 0.7
+# The weight of the ridge at the most, beside the graph's, which is one.
+_MAX_RIDGE_WEIGHT = 0.5
+# The centroids have a weight of up to one at this many labels a class. With more labels the ridge
+# knows better, so their weight falls in proportion, and below the least they are left out.
+_SCARCE_LABELS, _LEAST_CENTROID_WEIGHT = 2.0, 0.1
+# The fraction of its weight that the ridge gives up to centroids of weight one.
+_RIDGE_YIELD = 0.3
+# The weight of the logarithm of a class's size, beside a typical winning score of the centroids.
+_PRIOR_WEIGHT = 0.25
 # Keeps ratios finite where a cut is empty or a row is constant.
 _TINY = 1e-12
 
@@ -59,9 +64,11 @@ def refine_shares(
         return vote(0.0)
     directions = Directions.of(points, graph.masses)
     opinion = _opinion(graph, directions.ridge_scores(known), cut, _MAX_RIDGE_WEIGHT)
-    scores = directions.centroid_scores(vote(opinion).argmax(axis=1), shares.shape[1])
-    opinion *= _RIDGE_KEPT
-    opinion += _opinion(graph, scores, cut, _MAX_CENTROID_WEIGHT)
+    weight = min(1.0, _SCARCE_LABELS * shares.shape[1] / known.mask.sum())
+    if weight >= _LEAST_CENTROID_WEIGHT:
+        scores = _centroid_scores(directions, vote(opinion))
+        opinion *= 1 - _RIDGE_YIELD * weight
+        opinion += _opinion(graph, scores, cut, weight)
     return vote(opinion)
 
 
@@ -96,6 +103,16 @@ def _deviations(shares: Array, free: Array) -> Array:
     lengths = np.sqrt(np.einsum("ij,ij->i", deviations, deviations))
     deviations /= (lengths + _DOUBTFUL_DEVIATION * np.median(lengths[free]) + _TINY)[:, None]
     return deviations
+
+
+def _centroid_scores(directions: Directions, shares: Array) -> Array:
+    """The nearest centroid of the classes that lead in `shares`, with their sizes as the prior."""
+    classes, n_classes, masses = shares.argmax(axis=1), shares.shape[1], directions.masses
+    scores = directions.centroid_scores(classes, n_classes)
+    priors = np.log(np.maximum(np.bincount(classes, masses, n_classes), masses.min()))
+    typical = masses @ scores.max(axis=1) / masses.sum()
+    scores += _PRIOR_WEIGHT * typical * (priors - priors.mean())
+    return scores
 
 
 def _opinion(graph: Graph, scores: Array, graph_cut: float, max_weight: float) -> Array:

@@ -20,10 +20,12 @@ from ...utils.typing import Array, Sparse
 _WALK_STEPS = 16
 # A node's own doubt counts as this many visits. A label teaches most where the guess is wrong.
 _OWN_VISITS = 4.0
-# The doubt of a node whose class looks certain, beside 1 for a tie between two classes.
-_LEAST_DOUBT = 0.03
+# The doubt of a node whose class looks certain, beside 1 for the closest contest.
+_LEAST_DOUBT = 0.02
+# Doubt falls with this power of a node's rank, so that most of it lies on a fifth of the nodes.
+_DOUBT_POWER = 4
 # Visits are divided by this power of the degree. A hub is often visited, but says less of a class.
-_HUB_POWER = 0.25
+_HUB_POWER = 0.35
 # A node is remote if a walk from it needs this many times longer than from a label to find one.
 _REMOTE = 2.0
 # Walks end at this rate, so that one which can find no label still has a finite length.
@@ -32,11 +34,16 @@ _WALK_LENGTH_TOL = 1e-2
 
 
 def margin_doubt(shares: Array) -> Array:
-    """1 where the two leading classes tie, falling to 0 where the lead is among the widest."""
+    """Near 1 where the two leading classes are closest, falling to 0 at the widest lead.
+
+    Shares are not calibrated, so only the rank of a lead counts.
+    """
     if shares.shape[1] == 1:
         return np.zeros(len(shares))
     second, first = np.partition(shares, -2, axis=1)[:, -2:].T
-    return np.maximum(1 - (first - second) / (np.quantile(first - second, 0.9) or 1.0), 0)
+    leads = first - second
+    wider = 1 - np.searchsorted(np.sort(leads), leads, side="right") / len(leads)
+    return wider**_DOUBT_POWER
 
 
 def suggest_nodes(W: Sparse, masses: Array, labelled: Array, doubt: Array, count: int) -> Array:
@@ -52,10 +59,10 @@ def suggest_nodes(W: Sparse, masses: Array, labelled: Array, doubt: Array, count
     free, remoteness = ~labelled, _remoteness(graph, labelled)
     # The shares of a remote node say nothing, and one label settles its whole group.
     doubt = doubt * (1 - remoteness)
-    unsettled = masses / masses.mean() * free
+    unsettled, worth = masses / masses.mean() * free, _worth(graph, remoteness)
     chosen = np.empty(count, np.intp)
     for turn in range(count):
-        need = unsettled * (_LEAST_DOUBT + np.maximum(doubt, remoteness))
+        need = unsettled * (_LEAST_DOUBT + np.maximum(doubt, worth))
         gains = (_OWN_VISITS * need + _visits(back, need, free)) * hub_factors
         node = np.where(free, gains, -1).argmax()
         visits = _visits(step, np.arange(len(free)) == node, free)
@@ -64,6 +71,7 @@ def suggest_nodes(W: Sparse, masses: Array, labelled: Array, doubt: Array, count
         chosen[turn], free[node], unsettled[node] = node, False, 0
         if remoteness[node] > 0.5 and turn < count - 1:
             remoteness = _remoteness(graph, ~free)
+            worth = _worth(graph, remoteness)
     return chosen
 
 
@@ -82,3 +90,13 @@ def _remoteness(graph: StoredGraph, labelled: Array) -> Array:
     lengths = grounded_solve(graph, ground, graph.volumes[:, None], _WALK_LENGTH_TOL, _END_RATE)[0]
     usual = np.quantile(lengths[labelled], 0.9)
     return 1 - _REMOTE * usual / np.maximum(lengths[:, 0], _REMOTE * usual)
+
+
+def _worth(graph: StoredGraph, remoteness: Array) -> Array:
+    """The remoteness, lowered in the smaller remote groups. Short walks cannot tell their sizes."""
+    remote, worth = remoteness > 0.5, remoteness.copy()
+    if remote.any():
+        groups = graph.subgraph(remote).components
+        sizes = np.bincount(groups, graph.masses[remote])
+        worth[remote] *= (sizes / sizes.max())[groups]
+    return worth
