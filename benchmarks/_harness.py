@@ -64,12 +64,16 @@ def fastest(run, at_least=2, steady_seconds=0.5):
     return min(times), result
 
 
-def isolated(function, *arguments):
-    """Call a module-level function in a new process."""
+def isolated(function, *arguments, max_seconds=None):
+    """Call a module-level function in a new process, which is stopped after `max_seconds`."""
     receiver, sender = _PROCESSES.Pipe(duplex=False)
     process = _PROCESSES.Process(target=_serve, args=(sender, function, arguments))
     process.start()
     sender.close()
+    if not receiver.poll(max_seconds):
+        process.kill()
+        process.join()
+        raise TimeoutError
     try:
         outcome = receiver.recv()
     except EOFError:
@@ -80,13 +84,13 @@ def isolated(function, *arguments):
     return outcome
 
 
-def isolated_peer(needs, function, *arguments):
+def isolated_peer(needs, function, *arguments, max_seconds=None):
     """The same for a peer, but None, with a note, if the package is absent or the peer fails."""
     if not installed(needs):
         print(f"({needs} is not installed)")
         return None
     try:
-        return isolated(function, *arguments)
+        return isolated(function, *arguments, max_seconds=max_seconds)
     except RuntimeError as error:
         print(f"({needs} failed: {str(error).splitlines()[-1]})")
         return None

@@ -2,12 +2,11 @@
 
 The rows are an S-shaped sheet in three dimensions. Agreement is the adjusted Rand index of the
 clusters, the fraction of equal labels, or the least cosine between two matching columns.
-The table stops at 2,000 rows. With the environment variable BENCHMARK_ROWS=20000 it goes on to that
-size, where some of scikit-learn's fits take a quarter of an hour.
+Some of scikit-learn's fits would take a quarter of an hour, so one that is far behind is stopped.
+Its speed-up is then a lower bound, and the answers are not compared.
 """
 
 import logging
-import os
 import time
 import warnings
 
@@ -27,6 +26,8 @@ _STEADY_SECONDS = 1.0
 # Beside a fit this long, loading code does not matter.
 _LONG_SECONDS = 30.0
 _LEAST_AGREEMENT = 0.98
+# The peer gets this many times our time, at least these seconds, and those to start its process.
+_PATIENCE, _LEAST_PEER_SECONDS, _START_SECONDS = 2.0, 12.0, 6.0
 
 
 def equal_fraction(theirs, ours):
@@ -84,13 +85,19 @@ def time_fit(name, drop_in, n):
 
 def run(options):
     headings = "code", "ours s", "peer s", "speed-up", "ours GB", "peer GB", "agreement", "answer"
-    most_rows = options.size(int(os.environ.get("BENCHMARK_ROWS", 2000)), SIZES[0])
     table = Table(28, "class, rows", *headings)
     for name, (_, _, agreement_of) in CLASSES.items():
-        for n in (size for size in SIZES if size <= most_rows):
+        for n in options.size(SIZES, SIZES[:1]):
             title = f"{name}, {n:,}"
             (seconds, ours, code), peak = isolated(time_fit, name, True, n)
-            peer = isolated_peer("sklearn", time_fit, name, False, n)
+            allowed = max(_PATIENCE * seconds, _LEAST_PEER_SECONDS)
+            limit = allowed + _START_SECONDS
+            try:
+                peer = isolated_peer("sklearn", time_fit, name, False, n, max_seconds=limit)
+            except TimeoutError:
+                bounds = f"> {allowed:.0f}", f"> {int(allowed / seconds)}"
+                table.row(title, code, seconds, *bounds, peak)
+                continue
             if peer is None:
                 table.row(title, code, seconds, None, None, peak)
                 continue

@@ -28,8 +28,6 @@ from ._dispatch import DropIn, shape_of, too_few_rows
 from ._kernels import engine_kernel, kernel_problem, pairwise_matrix
 from ._neighbors import connectivity, fitted_search, neighbor_lists
 
-# Measured: below this many rows scikit-learn's fit is as fast.
-_LEAST_ROWS = {"rbf": 1000, "knn": 5000}
 # The tolerance of products. Rows down to 1e-5 of the largest are then right at the first try.
 _PRODUCT_TOL = 1e-9
 # Steps that the clamped iteration is expected to take, for the choice of product.
@@ -52,6 +50,8 @@ class _LabelIteration(DropIn):
     """What the two classes share: the graph, the loop and the prediction."""
 
     _builders: ClassVar = {"nn_fit": fitted_search}
+    # Measured for each kernel: below this many rows scikit-learn's fit is as fast.
+    _least_rows: ClassVar = {"rbf": 1000, "knn": 5000}
 
     def fit(self, X: Any, y: Any) -> Self:
         """Label the rows of X for which y is -1."""
@@ -76,7 +76,7 @@ class _LabelIteration(DropIn):
     def _why_slower(self, X: Any) -> str | None:
         if callable(self.kernel):
             return "A function gives the whole matrix, which leaves the engine nothing to save."
-        return too_few_rows(shape_of(X)[0], _LEAST_ROWS[self.kernel])
+        return too_few_rows(shape_of(X)[0], self._least_rows[self.kernel])
 
     def _fit_on_engine(self, X: Any, y: Any) -> None:
         X, y = validate_data(self, X, y, accept_sparse=["csr", "csc"])
@@ -180,6 +180,8 @@ class LabelPropagation(_LabelIteration, semi_supervised.LabelPropagation):
     """
 
     _rules: ClassVar = _RULES
+    # Its time goes to many products with a stored matrix, which gain only once that is large.
+    _least_rows: ClassVar = {"rbf": 4000, "knn": 5000}
 
     def _make_step(self, X: Points, seeds: Array) -> Operator:
         workload = Workload(min(self.max_iter, _TYPICAL_STEPS), seeds.shape[1])

@@ -35,15 +35,22 @@ def _small_power(t: Any, count: int, params: Any) -> None:
 
 def _inverse_sqrt(t: Any, count: int, params: Any) -> None:
     scale, shift, cubed = params[0], params[1], params[2] != 0
-    for k in range(count):
-        root = inverse_sqrt(scale * t[k] + shift)
-        t[k] = root * root * root if cubed else root
+    one, half = params[3], count // 2
+    # The divider takes one half while the multipliers take the other, so neither unit waits.
+    for k in range(half):
+        divided = one / np.sqrt(scale * t[k] + shift)
+        root = inverse_sqrt(scale * t[half + k] + shift)
+        t[k] = divided * divided * divided if cubed else divided
+        t[half + k] = root * root * root if cubed else root
+    if count % 2:
+        root = one / np.sqrt(scale * t[count - 1] + shift)
+        t[count - 1] = root * root * root if cubed else root
 
 
 def power_formula(scale: float, shift: float, exponent: float) -> Formula:
     """``(scale * t + shift) ** exponent``. A negative base needs a whole exponent below 16."""
     if exponent in (-0.5, -1.5):  # The potential and the force of an inverse-square law.
-        return _inverse_sqrt, (scale, shift, exponent == -1.5)
+        return _inverse_sqrt, (scale, shift, exponent == -1.5, 1.0)
     whole, fraction = divmod(abs(exponent), 1)
     if whole < SQUARING_LIMIT and fraction in (0, 0.5):
         return _small_power, (scale, shift, whole, 1.0, fraction, exponent < 0)
