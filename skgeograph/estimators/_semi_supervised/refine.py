@@ -30,6 +30,8 @@ _DOUBTFUL_DEVIATION = 0.3
 _SHARPNESS = 12.0
 # The weight of the ridge at the most, beside the graph's, which is one.
 _MAX_RIDGE_WEIGHT = 0.5
+# A model's weight is this power of the graph's cut over its own.
+_CUT_POWER = 4
 # The centroids have a weight of up to one at this many labels a class. With more labels the ridge
 # knows better, so their weight falls in proportion, and below the least they are left out.
 _SCARCE_LABELS, _LEAST_CENTROID_WEIGHT = 2.0, 0.1
@@ -117,7 +119,7 @@ def _centroid_scores(directions: Directions, shares: Array) -> Array:
 
 def _opinion(graph: Graph, scores: Array, graph_cut: float, max_weight: float) -> Array:
     """A linear model's scores, scaled to count for less the more its classes cut the graph."""
-    weight = min(max_weight, (graph_cut / _cut(graph, scores)) ** 2)
+    weight = min(max_weight, (graph_cut / _cut(graph, scores)) ** _CUT_POWER)
     typical = graph.masses @ scores.max(axis=1) / graph.masses.sum()
     scores *= weight / max(typical, _TINY)
     return scores
