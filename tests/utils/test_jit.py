@@ -79,3 +79,9 @@ for method in ("auto", "direct", "multipole", "sweep"):
 """
     root = Path(skgeograph.__file__).parents[1]
     assert run(code, root, NUMBA_DISABLE_JIT="1") == ["True"] * 4
+
+
+@pytest.mark.parametrize(("features", "lanes"), [("", "4"), ("+avx2,+avx512f", "8")])
+def test_the_width_of_tiles_follows_the_features_that_key_the_cache(tmp_path, features, lanes):
+    code = "from skgeograph.engine.multiply._simd import REGISTER_LANES; print(REGISTER_LANES)"
+    assert run(code, tmp_path, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES=features) == [lanes]

@@ -12,17 +12,21 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.polynomial import Chebyshev, Polynomial
 
 from ...utils.typing import Array
 
 LANES = 8
+# The features that numba compiles for, and by which it keys its cache. They may not be the host's.
+_FEATURES = getattr(config, "CPU_FEATURES", None)
+if _FEATURES is None:
+    _FEATURES = codegen.get_host_cpu_features()
 # For loops that hold a tile of sums. In vectors wider than a register, it would spill to memory.
-REGISTER_LANES = 8 if binding.get_host_cpu_features().get("avx512f") else 4
+REGISTER_LANES = 8 if "+avx512f" in _FEATURES.split(",") else 4
 # exp(-z) is no longer a normal double beyond this z, and counts as zero.
 UNDERFLOW = 708.0
 
