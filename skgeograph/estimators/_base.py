@@ -111,8 +111,14 @@ class KernelEstimator(BaseEstimator):
         return with_names(sample.X, X), None if y is None else sample.y, sample.weights
 
     def _sample(self, blocks: Blocks, strata: Strata, run: Run) -> Sample:
+        allow_nan = get_tags(self).input_tags.allow_nan
         with run.stage("sampling the rows"):
-            return sample_rows(blocks, strata, run.rng, get_tags(self).input_tags.allow_nan)
+            return sample_rows(blocks, strata, run.rng, allow_nan, compact=self._reads_float32)
+
+    @property
+    def _reads_float32(self) -> bool:
+        """Whether a fit works on float32 rows as they are, without a copy in float64."""
+        return False
 
     @property
     def _precomputed(self) -> bool:

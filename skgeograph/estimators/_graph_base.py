@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from ..engine.geometry.duplicates import RowIndex
@@ -55,19 +54,23 @@ class GraphEstimator(KernelEstimator):
 
     def _sample(self, blocks: Blocks, strata: Strata, run: Run) -> Sample:
         """A sample that favours the regions that a first sample has shown to be rare."""
-        # A neighbour graph reads float32 rows as they are. A kernel's formula needs float64.
-        automatic = isinstance(self.kernel, str) and self.kernel == "auto" and self.gamma is None
-        compact = automatic or isinstance(self.kernel, LocallyScaled)
-        allow_nan = get_tags(self).input_tags.allow_nan
-        with run.stage("sampling the rows"):
-            first = sample_rows(blocks, strata, run.rng, allow_nan, compact=compact)
+        first = super()._sample(blocks, strata, run)
         if first.complete:
             return first
         with run.stage("sampling rare regions"):
             metric = read_metric(self.metric, self.metric_params, first.X.shape[1])
             rarity = Rarity.of(first.X, metric, run.rng)
             del first
-            return sample_rows(blocks, strata, run.rng, True, rarity, compact)
+            compact = self._reads_float32
+            return sample_rows(
+                blocks, strata, run.rng, allow_nan=True, importance=rarity, compact=compact
+            )
+
+    @property
+    def _reads_float32(self) -> bool:
+        """A neighbour graph does. A kernel's formula needs float64."""
+        automatic = isinstance(self.kernel, str) and self.kernel == "auto" and self.gamma is None
+        return automatic or isinstance(self.kernel, LocallyScaled)
 
     def _read_input(self, X: Any, sample_weight: Any, run: Run, min_rows: int = 1) -> GraphInput:
         """Validate rows that are in memory, and merge equal ones."""
