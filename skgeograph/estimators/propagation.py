@@ -293,8 +293,8 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
         if not count:
             return rows[:0]
         W = node_graph(self._graph, self._training.X, self._training.weights, nodes, rows, run)
-        doubt = margin_doubt(self._node_shares[nodes])
-        return rows[suggest_nodes(W, self._graph.masses[nodes], labelled, doubt, count)]
+        masses, doubt = self._graph.masses[nodes], margin_doubt(self._node_shares[nodes])
+        return rows[suggest_nodes(W, masses, labelled, doubt, count, run.rng)]
 
     def _read_alpha(self) -> float:
         alpha = check_number("alpha", self.alpha, 0, 1)

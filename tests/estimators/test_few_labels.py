@@ -154,3 +154,12 @@ def test_the_largest_groups_without_a_label_are_suggested_first():
     few = np.full(len(X), -1)
     few[[0, 200]] = 0, 1
     assert groups[propagate().fit(X, few).suggest_rows(2)].tolist() == [11, 10]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_small_groups_that_touch_the_labelled_ones_are_suggested(seed):
+    rng = np.random.default_rng(seed)
+    groups = np.repeat(np.arange(6), [250, 250, 250, 250, 50, 50])
+    X = 2.4 * np.eye(14)[groups] + 0.8 * rng.normal(size=(len(groups), 14))
+    few = np.where((groups < 4) & (np.arange(len(X)) % 125 == 0), groups, -1)
+    assert {4, 5} <= set(groups[propagate().fit(X, few).suggest_rows(6)])

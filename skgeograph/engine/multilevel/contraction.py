@@ -69,6 +69,17 @@ def contract_to(
     return index, last
 
 
+def louvain(level: Level, resolution: float, rng: np.random.Generator) -> tuple[Array, Level]:
+    """Move and contract at one resolution until nothing merges: each node's group, and those."""
+    index = np.arange(level.n_nodes)
+    while True:
+        moves, singletons = LocalMoves(level, rng), np.arange(level.n_nodes)
+        groups = renumber(moves.run(singletons, resolution, _COMMUNITY_ROUNDS, keep_all=False))
+        if groups.max() + 1 == level.n_nodes:
+            return index, level
+        index, level = groups[index], level.contract(groups)
+
+
 def communities(level: Level, count: int, rng: np.random.Generator) -> Array | None:
     """At least `count` large groups, from many rounds at a low resolution, or None if they fail.
 
