@@ -1,5 +1,6 @@
 """Spectral clustering of a kernel graph that is never formed."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
@@ -167,7 +168,7 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
             self.labels_, self._lazy_rows = self._node_labels[self._row_nodes], None
             self._frame_nodes = None
         if is_dask_frame(X):
-            self._frame_nodes = lazily(self, "_nodes_of", X, self._row_nodes.dtype)
+            self._frame_nodes = self._lazily("_nodes_of", X, self._row_nodes.dtype)
             self.labels_ = self._node_labels[self._frame_nodes]
         elif is_dask(X):
             self.labels_, self._lazy_rows = self.predict(X), X
@@ -187,7 +188,7 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         """
         check_is_fitted(self)
         if is_dask(X):
-            return lazily(self, "predict", X, self._node_labels.dtype)
+            return self._lazily("predict", X, self._node_labels.dtype)
         return self._predict_rows(
             X, lambda rows: self._node_labels[self._row_nodes[rows]], self._winners
         )
@@ -208,7 +209,7 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         """
         check_is_fitted(self)
         if is_dask(X):
-            return lazily(self, "predict_proba", X, np.float64, self.n_clusters_)
+            return self._lazily("predict_proba", X, np.float64, self.n_clusters_)
         X = self._validate_queries(X)
         with single_threaded_blas():
             probabilities, matches = self._vote(X), self._match_training_rows(X)
@@ -369,7 +370,13 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
             raise unsaved(self, name)
         if self._lazy_rows is None:
             return getattr(self, method)(None)
-        return lazily(self, method, self._lazy_rows, dtype, *width)
+        return self._lazily(method, self._lazy_rows, dtype, *width)
+
+    def _lazily(self, method: str, X: Any, dtype: Any, *width: int) -> Any:
+        """`lazily`, without the graph of the spectrum, which is large and which no worker reads."""
+        light = copy.copy(self)
+        light._spectrum = replace(self._spectrum, W=None)
+        return lazily(light, method, X, dtype, *width)
 
     def _outliers_of(self, X: Any) -> Array:
         return self._node_outliers[self._nodes_of(X)]
