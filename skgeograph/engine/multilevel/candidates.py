@@ -9,9 +9,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from ...utils.pairwise import unit_rows
 from ...utils.typing import Array
 from ..spectral.assign_labels import Rounding
-from .features import directions, lazy_steps, lloyd, smooth, ward_clusters
+from .features import lazy_steps, lloyd, smooth, ward_clusters
 from .level import Level, renumber
 from .merging import average_linkage, merge, normalized_cut_linkage, small_first
 from .moves import LocalMoves
@@ -33,6 +34,21 @@ LIGHT_SMOOTHING, _MEDIUM_SMOOTHING, _HEAVY_SMOOTHING = 2, 12, 30
 def spare_count(count: int) -> int:
     """The eigenvectors, and the clusters found from them, that are merged down to `count`."""
     return 2 * count + 4
+
+
+def by_edges(
+    moves: LocalMoves,
+    groups: Array,
+    count: int,
+    min_volume: float,
+    rounding: Rounding | None,
+    rng: np.random.Generator,
+) -> list[Array]:
+    """The clusters by modularity and, unless the groups are too many, two from eigenvectors."""
+    found = [by_modularity(moves, groups, count, min_volume)]
+    if rounding is not None or groups.max() < MAX_EIGEN_GROUPS:
+        found += by_eigenvectors(moves, groups, count, min_volume, rounding, rng)
+    return found
 
 
 def by_modularity(moves: LocalMoves, groups: Array, count: int, min_volume: float) -> Array:
@@ -63,7 +79,7 @@ def by_eigenvectors(
     level = moves.level
     vectors = _leading_vectors(level, groups, spare_count(count))
     if rounding is None:
-        points = directions(vectors).astype(np.float32)
+        points = unit_rows(vectors)[0].astype(np.float32)
         start = ward_clusters(points, level.masses, groups, points.shape[1])
         pieces = lloyd(points, level.masses, start)
     else:
@@ -84,7 +100,7 @@ def by_features(level: Level, features: Array, groups: Array, start: Array) -> l
     medium = smooth(level, light, _MEDIUM_SMOOTHING - LIGHT_SMOOTHING)
     heavy = smooth(level, medium, _HEAVY_SMOOTHING - _MEDIUM_SMOOTHING)
     count, found = int(start.max()) + 1, []
-    for values in (directions(light), medium, directions(heavy)):
+    for values in (unit_rows(light)[0], medium, unit_rows(heavy)[0]):
         if groups.max() < MAX_WARD_GROUPS:
             start = ward_clusters(values, level.masses, groups, count)
         found.append(lloyd(values, level.masses, start))

@@ -5,6 +5,7 @@ References
 Fred and Jain, "Combining multiple clusterings using evidence accumulation", 2005.
 """
 
+from collections.abc import Iterable
 from functools import reduce
 
 import numpy as np
@@ -60,6 +61,11 @@ def consensus(level: Level, clusterings: list[Array], count: int) -> Array:
     # A majority can share one mistake, which a single candidate with a cleaner cut has avoided.
     outdone = votes.max() > _OVERRULING * _vote(quotient.contract(nearest))
     return clusterings[int(votes.argmax())] if outdone else nearest[parts]
+
+
+def best_clustering(level: Level, clusterings: Iterable[Array], count: int) -> Array:
+    """The clustering that would get the largest vote, of those with `count` clusters if any."""
+    return max(clusterings, key=lambda each: (each.max() + 1 == count, _vote(level.contract(each))))
 
 
 def adjusted_rand_index(first: Array, second: Array, masses: Array) -> float:

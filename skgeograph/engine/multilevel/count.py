@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...utils import progress
+from ...utils.pairwise import unit_rows
 from ...utils.typing import Array, Points
 from ..spectral.partition import outlier_mass
 from .candidates import LIGHT_SMOOTHING, MAX_WARD_GROUPS
 from .consensus import adjusted_rand_index
 from .contraction import contract_to
-from .features import cut_dendrogram, directions, group_means, lloyd, smooth, ward_tree
+from .features import cut_dendrogram, group_means, lloyd, smooth, ward_tree
 from .level import Level, renumber
 from .merging import merge
 from .moves import LocalMoves
@@ -103,7 +104,7 @@ def scan_resolutions(pyramid: Pyramid, points: Points | None, rng: np.random.Gen
     stability = _persistence([labels for labels, _ in path], level.masses)
     if points is not None:
         features = pyramid.features(points, np.ones(top.n_nodes, bool), rng)
-        values = directions(smooth(top, features, LIGHT_SMOOTHING))
+        values = unit_rows(smooth(top, features, LIGHT_SMOOTHING))[0]
         values = group_means(values, groups, top.masses).astype(np.float32)
         agreement = _agreement_with_kmeans([labels for labels, _ in path], values, level.masses)
         stability += _FEATURE_WEIGHT * (agreement - stability)

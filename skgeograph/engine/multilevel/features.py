@@ -91,12 +91,6 @@ def lazy_steps(W: Weights, rates: Array, staying: Array, values: Array, steps: i
     return values
 
 
-def directions(values: Array) -> Array:
-    """The rows scaled to length one. A row of zeros stays as it is."""
-    lengths = np.sqrt(squared_norms(values))
-    return values / np.where(lengths > 0, lengths, 1)[:, None]
-
-
 def ward_clusters(values: Array, masses: Array, groups: Array, count: int) -> Array:
     """`count` clusters of whole groups, by Ward's method on the groups' means."""
     means = _means(values, masses, groups)

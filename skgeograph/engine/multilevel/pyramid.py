@@ -12,7 +12,7 @@ from ..solve.base import StoredGraph
 from ..spectral.assign_labels import Rounding
 from ..spectral.partition import outlier_mass
 from . import candidates
-from .consensus import consensus
+from .consensus import best_clustering, consensus
 from .contraction import communities, contract_to, contractions
 from .features import group_means, principal_components
 from .level import Level
@@ -28,6 +28,9 @@ _WITHOUT_LOCALITY = 0.85
 _TOP_WEIGHTS, _MIN_TOP_NODES = 1_000_000, 1000
 # Their first steps see groups of these nodes: this many, or this many for each cluster.
 _GROUPS, _GROUPS_PER_CLUSTER, _MIN_NODES_PER_GROUP = 400, 6, 6
+# Merging can join two classes and leave a third in halves, which no local move repairs. Beside the
+# cost of a large graph, more starts are cheap. Among many clusters, one such fault matters little.
+_STARTS, _MAX_RESTARTED_COUNT = 3, 50
 # Rounds of local moves on each level on the way back.
 _ROUNDS = 8
 
@@ -164,12 +167,16 @@ def consensus_clusters(
         labels[core] = components[groups]
         return labels, []
     moves, min_volume = LocalMoves(level, rng), min_mass * row_volume
-    found, methods = [candidates.by_modularity(moves, groups, count, min_volume)], ["modularity"]
-    progress.report(0.3)
-    if rounding is not None or coarse.n_nodes <= candidates.MAX_EIGEN_GROUPS:
-        found += candidates.by_eigenvectors(moves, groups, count, min_volume, rounding, rng)
-        methods.append("eigenvectors")
-        progress.report(0.6)
+    found = candidates.by_edges(moves, groups, count, min_volume, rounding, rng)
+    methods = ["modularity", "eigenvectors"][: len(found)]
+    n_starts = _STARTS if pyramid.steps and count <= _MAX_RESTARTED_COUNT else 1
+    for done in range(1, n_starts):
+        progress.report(0.6 * done / n_starts)
+        regrouped = contract_to(level, size, fewest, rng)[0]
+        others = candidates.by_edges(moves, regrouped, count, min_volume, rounding, rng)
+        for place, pair in enumerate(zip(found, others, strict=False)):
+            found[place] = best_clustering(level, pair, count)
+    progress.report(0.6)
     if points is not None:
         features = pyramid.features(points, core, rng)
         found += candidates.by_features(level, features, groups, found[0])

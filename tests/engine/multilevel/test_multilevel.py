@@ -154,6 +154,13 @@ def test_a_far_cleaner_cut_outvotes_a_majority():
     assert agreement(y, consensus.consensus(level_of(W), [halves, halves, halves, y], 2)) == 1
 
 
+def test_the_best_start_has_the_cleanest_cut_into_enough_clusters():
+    W, y = planted([100, 100, 100], 0.2, 0.01)
+    joined_and_halved = np.repeat([0, 1, 2], [200, 50, 50])
+    starts = [joined_and_halved, y // 2, y, joined_and_halved]
+    assert consensus.best_clustering(level_of(W), starts, 3) is y
+
+
 def test_the_weighted_rand_index_is_that_of_repeated_rows():
     rng = np.random.default_rng(0)
     first, counts = rng.integers(4, size=200), rng.integers(100, 300, size=200)
