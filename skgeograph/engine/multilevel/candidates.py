@@ -26,7 +26,7 @@ _REGULARIZATION = 0.05
 # Steps of subspace iteration that carry eigenvectors from the groups to the nodes.
 _POWER_STEPS = 8
 # Dense eigenvectors take cubic time in the groups, and Ward's method takes quadratic memory.
-MAX_EIGEN_GROUPS, MAX_WARD_GROUPS = 1500, 4000
+_MAX_EIGEN_GROUPS, MAX_WARD_GROUPS = 1500, 4000
 # Steps of smoothing before k-means. Few keep small clusters apart, and many join a cluster's parts.
 LIGHT_SMOOTHING, _MEDIUM_SMOOTHING, _HEAVY_SMOOTHING = 2, 12, 30
 
@@ -46,7 +46,7 @@ def by_edges(
 ) -> list[Array]:
     """The clusters by modularity and, unless the groups are too many, two from eigenvectors."""
     found = [by_modularity(moves, groups, count, min_volume)]
-    if rounding is not None or groups.max() < MAX_EIGEN_GROUPS:
+    if rounding is not None or groups.max() < _MAX_EIGEN_GROUPS:
         found += by_eigenvectors(moves, groups, count, min_volume, rounding, rng)
     return found
 

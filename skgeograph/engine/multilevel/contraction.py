@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ...utils.parallel import slices
 from ...utils.typing import Array, Weights
-from .level import Level, renumber, sparse_indicator
+from .level import Level, sparse_indicator
 from .moves import LocalMoves
 from .outliers import DETACHED
 
@@ -40,8 +40,7 @@ def contractions(
         if resolution < 1:
             groups = _with_closest(level, level.volumes.sum() / max_nodes)
         else:
-            moves, singletons = LocalMoves(thinned(level), rng), np.arange(level.n_nodes)
-            groups = renumber(moves.run(singletons, resolution, rounds, keep_all=False))
+            groups = LocalMoves(thinned(level), rng).from_singletons(resolution, rounds)
         n_groups = int(groups.max()) + 1
         kept = n_groups / level.n_nodes
         useful = n_groups >= min_nodes and kept <= _STUCK
@@ -73,8 +72,7 @@ def louvain(level: Level, resolution: float, rng: np.random.Generator) -> tuple[
     """Move and contract at one resolution until nothing merges: each node's group, and those."""
     index = np.arange(level.n_nodes)
     while True:
-        moves, singletons = LocalMoves(level, rng), np.arange(level.n_nodes)
-        groups = renumber(moves.run(singletons, resolution, _COMMUNITY_ROUNDS, keep_all=False))
+        groups = LocalMoves(level, rng).from_singletons(resolution, _COMMUNITY_ROUNDS)
         if groups.max() + 1 == level.n_nodes:
             return index, level
         index, level = groups[index], level.contract(groups)
@@ -91,8 +89,7 @@ def communities(level: Level, count: int, rng: np.random.Generator) -> Array | N
         max(1.0, count / _COMMUNITIES_PER_RESOLUTION),
     )
     for _ in range(_COMMUNITY_TRIES):
-        groups = moves.run(np.arange(level.n_nodes), resolution, _COMMUNITY_ROUNDS, keep_all=False)
-        groups = renumber(groups)
+        groups = moves.from_singletons(resolution, _COMMUNITY_ROUNDS)
         shares = np.bincount(groups, level.volumes) / level.volumes.sum()
         if len(shares) > (1 - _STALLED) * level.n_nodes:
             return None

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from ...utils.typing import Array, Sparse, Weights
 from ._loops import move_nodes
-from .level import Level, indicator, intersect, sparse_indicator
+from .level import Level, indicator, intersect, renumber, sparse_indicator
 
 # The compiled loop visits runs of up to this many nodes, in at least this many runs.
 _RUN, _MIN_RUNS = 16, 10_000
@@ -50,6 +50,11 @@ class LocalMoves:
         price = resolution / self.level.volumes.sum()
         method = self._in_halves if self._halves else self._one_by_one
         return method(labels, price, rounds, keep_all)
+
+    def from_singletons(self, resolution: float, rounds: int) -> Array:
+        """The groups, numbered without gaps, that form when each node starts alone."""
+        singletons = np.arange(self.level.n_nodes)
+        return renumber(self.run(singletons, resolution, rounds, keep_all=False))
 
     def refine(self, labels: Array, rounds: int, groups: Array | None = None) -> Array:
         """Improve clusters without changing their number: move whole `groups`, then nodes."""
