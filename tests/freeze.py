@@ -82,6 +82,8 @@ def small_estimators():
     yield "consensus", build(SparsifiedSpectralClustering).fit(tall[:120]), tall[115:]
     counted = build(SparsifiedSpectralClustering, n_clusters="auto", min_cluster_size=5)
     yield "hierarchy", counted.fit(tall[:120]), tall[115:]
+    mixed = blobs(130, 30, radius=1.0)[0]  # Only clusters that overlap divide a vote.
+    yield "overlapping", build(SparsifiedSpectralClustering).fit(mixed[:120]), mixed[115:]
     yield "linear", fit(KernelPCAApprox, rows, y, kernel="linear"), queries
     yield "inverse", fit(KernelPCAApprox, rows, y, fit_inverse_transform=True), queries
 
@@ -138,6 +140,9 @@ def dask_estimators():
             if kind is not KernelGraphTransformer:
                 model = build(kind)
                 yield "dask", model.fit(blocks, target_for(model, y[:1200])), X[1150:]
+        wide = blobs(1300, 12, radius=2.0)[0]
+        frame = da.from_array(wide[:1200], chunks=(400, -1)).to_dask_dataframe()
+        yield "dask_frame", build(SparsifiedSpectralClustering).fit(frame), wide[1150:]
 
 
 def estimators():
@@ -156,6 +161,8 @@ def estimators():
                 saved["attributes"] = fitted_attributes(model)
             if hasattr(model, "predict"):
                 saved["predictions"] = model.predict(queries)
+            if isinstance(model, SparsifiedSpectralClustering):
+                saved["probabilities"] = model.predict_proba(queries)
             if getattr(model, "fit_inverse_transform", False):
                 saved["restored"] = model.inverse_transform(saved["answers"])
             yield f"{type(model).__name__}-{name}", saved

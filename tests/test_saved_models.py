@@ -38,6 +38,8 @@ def test_a_saved_estimator_opens_whole_and_answers_the_same(path):
     model, queries = saved["model"], saved["queries"]
     if "predictions" in saved:
         assert_allclose(model.predict(queries), saved["predictions"], rtol=1e-6, atol=1e-9)
+    if "probabilities" in saved:
+        assert_allclose(model.predict_proba(queries), saved["probabilities"], rtol=1e-6, atol=1e-9)
     assert_allclose(answer(model, queries), saved["answers"], rtol=1e-6, atol=1e-9)
     assert set(saved.get("attributes", [])) <= set(fitted_attributes(model))
     for name, rows in saved.get("arrays", {}).items():

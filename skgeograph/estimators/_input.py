@@ -52,7 +52,8 @@ class GraphInput:
     coarsening : Step or None
         How close points were merged, if any were.
     add_row_edges : callable or None
-        If the nodes hold all rows of a Dask array, adds those rows' edges to the nodes' graph.
+        If the nodes hold all rows of a Dask array, adds those rows' edges to the nodes' graph,
+        given its kernel and the nodes' scales.
     """
 
     rows: TrainingRows
@@ -63,7 +64,7 @@ class GraphInput:
     nodes: Nodes
     sampled: bool = False
     coarsening: Step | None = None
-    add_row_edges: Callable[[StoredGraph, LocallyScaled], StoredGraph] | None = None
+    add_row_edges: Callable[[StoredGraph, LocallyScaled, Array], StoredGraph] | None = None
 
     @property
     def n_nodes(self) -> int:

@@ -65,8 +65,11 @@ class LocallyScaled(BaseEstimator):
 
     def _closeness(self, z: Array, own: Array, others: Array) -> Array:
         """1 + z / (s_i s_j), to be raised to minus the power."""
-        product = np.maximum(own * others, np.maximum(own, others) ** 2 / _SCALE_RATIO)
-        return 1 + z / product
+        return 1 + self._scaled(z, own, others)
+
+    def _scaled(self, z: Array, own: Array, others: Array) -> Array:
+        """z / (s_i s_j)."""
+        return z / np.maximum(own * others, np.maximum(own, others) ** 2 / _SCALE_RATIO)
 
     def _densities(self, scales: Array) -> Array:
         return np.minimum(np.median(scales) / scales, 1) ** self.density_power

@@ -224,6 +224,15 @@ def test_predictions_are_the_most_probable_cluster_and_as_good_as_a_vote(kernel)
     assert agreement(y[1::2], model.predict(new)) > agreement(y[1::2], vote) - 0.03
 
 
+def test_a_dense_cluster_does_not_draw_the_rows_of_a_sparse_one():
+    rng, y = np.random.default_rng(0), np.arange(1600) // 2 % 2
+    X = rng.normal(size=(1600, 30)) * np.where(y, 1.0, 0.4)[:, None]
+    X[:, 0] += 5.5 * y
+    model = cluster(2).fit(X[::2])
+    plain = KNeighborsClassifier(15).fit(X[::2], model.labels_).predict(X[1::2])
+    assert agreement(y[1::2], model.predict(X[1::2])) > agreement(y[1::2], plain) + 0.03
+
+
 def test_outliers_of_a_network_join_the_cluster_that_they_hang_from():
     W, y = network([200, 500])
     model = cluster(2, kernel="precomputed").fit(with_chains(W, 2, 25))

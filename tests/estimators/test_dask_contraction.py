@@ -15,6 +15,7 @@ from skgeograph.estimators._dask import contraction, sample
 from skgeograph.estimators._dask.inputs import aligned_blocks
 from skgeograph.estimators._dask.search import Search
 from skgeograph.estimators._space import Space
+from skgeograph.kernels import LocallyScaled
 
 
 @pytest.fixture(autouse=True)
@@ -40,19 +41,31 @@ def test_the_nodes_hold_the_mass_and_the_mean_of_all_rows():
     assert_allclose(masses @ points / masses.sum(), weights @ rows.compute() / weights.sum(), 1e-6)
 
 
+def test_in_many_features_a_node_moves_further_the_more_rows_it_has():
+    rows, _ = blobs([2000] * 3, 12)
+    model, X = SparsifiedSpectralClustering(3, random_state=0).fit(rows), rows.compute()
+    first = model._training.X
+    owners = cdist(X, first).argmin(axis=1)
+    sums = 2 * first
+    np.add.at(sums, owners, X)
+    assert_allclose(model._graph.points, sums / (np.bincount(owners) + 2)[:, None], atol=1e-5)
+
+
 def test_the_edges_of_blocks_add_up_to_those_of_all_rows():
     rng = np.random.default_rng(0)
     X, points, weights = rng.normal(size=(500, 12)), rng.normal(size=(40, 12)), rng.random(500)
-    z = cdist(X, points, "sqeuclidean")
-    expected = np.zeros((40, 40))
-    for row, order in enumerate(z.argsort(axis=1)):
+    scales, kernel = rng.uniform(1, 1.5, 40), LocallyScaled(6, power=3)
+    plain = cdist(X, points, "sqeuclidean")
+    z, expected = plain / scales, np.zeros((40, 40))
+    for row, candidates in enumerate(plain.argsort(axis=1)[:, :20]):
+        order = candidates[z[row, candidates].argsort()]
         near = order[1:7]
         values = (1 + z[row, near] / z[row, order[3]]) ** -3
         expected[order[0], near] += weights[row] * values / values.sum()
     search, blocks = Search(Space(), points), aligned_blocks(da.from_array(X, 70), None, weights)
     summed = contraction._summed(
         blocks,
-        lambda *block: contraction._edges(search, 6, 3, *block),
+        lambda *block: contraction._edges(search, kernel, scales, *block),
         contraction._strongest_of_sum,
     )
     assert_allclose(summed.toarray(), expected)

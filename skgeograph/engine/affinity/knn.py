@@ -72,6 +72,19 @@ def query_weights(kernel: LocallyScaled, z: Array, neighbors: Array, scales: Arr
     return closeness ** -float(kernel.power) * densities[nearest] * densities[neighbors]
 
 
+def nearest_by_scale(
+    kernel: LocallyScaled, z: Array, neighbors: Array, scales: Array, k: int
+) -> tuple[Array, Array]:
+    """Of each later point's neighbours, the k nearest in units of their own scales, and how near.
+
+    In many dimensions a point of a dense cluster is near to the points of other clusters too. Its
+    small scale says that such a distance is, for it, a long one.
+    """
+    scaled = kernel._scaled(z, scales[neighbors[:, :1]], scales[neighbors])
+    order = np.argsort(scaled, axis=1, kind="stable")[:, :k]
+    return np.take_along_axis(scaled, order, 1), np.take_along_axis(neighbors, order, 1)
+
+
 def lists_to_matrix(weights: Array, neighbors: Array, n_columns: int) -> Sparse:
     """The sparse matrix whose row i has weights[i] in the columns neighbors[i]."""
     n, k = neighbors.shape

@@ -3,13 +3,13 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ...engine.affinity.knn import intrinsic_dimension, lists_to_matrix
+from ...engine.affinity.knn import intrinsic_dimension, lists_to_matrix, nearest_by_scale
 from ...engine.multilevel.level import sparse_indicator
 from ...engine.neighbors import TREE_DIMENSIONS
 from ...utils.parallel import slices
 from ...utils.typing import Array, Points, Sparse
 from .._base import Run
-from .._fitted_graph import FittedGraph
+from .._fitted_graph import FittedGraph, NeighborGraph
 from .._validation import warn_caller
 
 # Entries of a table of votes that are counted at a time.
@@ -44,7 +44,8 @@ def voters(graph: FittedGraph, X: Points, n_threads: int) -> Sparse:
             )
         return edges
     k, scale = (_COARSE_VOTERS, _COARSE_SCALE_VOTER) if graph.coarsened else (_VOTERS, _SCALE_VOTER)
-    if graph.points is not None and graph.points.shape[1] <= TREE_DIMENSIONS:
+    few_features = graph.points is not None and graph.points.shape[1] <= TREE_DIMENSIONS
+    if few_features:
         k *= _COARSE_TREE_VOTERS_FACTOR if graph.coarsened else _TREE_VOTERS_FACTOR
     elif graph.coarsened:  # In many features the nearest node is hardly nearer than the next.
         scale = _COARSE_VOTERS // 2
@@ -53,6 +54,8 @@ def voters(graph: FittedGraph, X: Points, n_threads: int) -> Sparse:
     if len(blocks) > 1:
         return sp.vstack([voters(graph, X[rows], n_threads) for rows in blocks], "csr")
     z, nodes = graph.index(n_threads).query(graph.space.points(X), k)
+    if isinstance(graph, NeighborGraph) and not few_features:
+        z, nodes = nearest_by_scale(graph.kernel, z, nodes, graph.scales, k)
     # A node of many equal rows is that many neighbours, and leaves the farther nodes no vote.
     rows = masses[nodes] / (masses.mean() if graph.coarsened else masses.min())
     before = np.cumsum(rows, axis=1) - rows

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ...engine.affinity.knn import nearest_by_scale
 from ...engine.plan import Step
 from ...engine.solve.base import StoredGraph
 from ...kernels import Kernel, LocallyScaled
@@ -30,8 +31,12 @@ from .search import Search, row_slices
 # In more features than this, centroids are much closer to each other than their rows are. A
 # kernel with a fixed bandwidth is then better served by the sample, which is unbiased.
 _MAX_FORMULA_FEATURES = 8
-# The nodes, beside its own, to which a row has edges, and the one that sets their scale.
-_ROW_EDGES, _SCALE_EDGE = 10, 3
+# In so many features, the centroid of a few rows is a hub among nodes of a single row. A node's
+# first place therefore counts as this many more rows.
+_ANCHOR_ROWS = 2
+# The nodes, beside its own, to which a row has edges; the one that sets their scale; and the
+# nearest nodes from which they are chosen.
+_ROW_EDGES, _SCALE_EDGE, _CANDIDATE_NODES = 10, 3, 20
 # The weight of all rows' edges, beside that of the nodes' own graph.
 _ROWS_WEIGHT = 5.0
 # The most edges that a node keeps of its rows' edges. It bounds the sums for any number of rows.
@@ -77,6 +82,8 @@ def contracted(data: GraphInput, run: Run, pinned: Array | None = None) -> Graph
     if length is not None:
         if pinned is not None:
             cells.offsets[pinned[cells.nodes]] = 0
+        if many_features:
+            cells.offsets[:] *= (masses / (masses + _ANCHOR_ROWS))[cells.nodes, None]
         points = _moved(points, cells, length, on_sphere=space.metric != "euclidean")
     assert data.rows.weights is not None
     reason = (
@@ -134,15 +141,19 @@ def _moved(points: Array, cells: _Cells, length: float, on_sphere: bool) -> Arra
 
 
 def _with_row_edges(
-    blocks: Blocks, search: Search, run: Run, graph: StoredGraph, kernel: LocallyScaled
+    blocks: Blocks,
+    search: Search,
+    run: Run,
+    graph: StoredGraph,
+    kernel: LocallyScaled,
+    scales: Array,
 ) -> StoredGraph:
     """The sum of all rows' edges between the nodes, and in smaller part the nodes' own `graph`.
 
     A node of few rows has few edges of theirs, and its own keep it attached.
     """
-    k = min(_ROW_EDGES, kernel.n_neighbors, len(graph.masses) - 1)
     with run.stage("summing all rows' edges"):
-        summed = _summed(blocks, partial(_edges, search, k, kernel.power), _strongest_of_sum)
+        summed = _summed(blocks, partial(_edges, search, kernel, scales), _strongest_of_sum)
     # Hubs are damped: no node takes more weight than its own rows give.
     given, taken = summed.sum(axis=1), summed.sum(axis=0)
     damping = np.divide(given, taken, out=np.ones(len(given)), where=taken > given)
@@ -154,17 +165,18 @@ def _with_row_edges(
     return StoredGraph(compact_csr(W), graph.masses)
 
 
-def _edges(search: Search, k: int, power: float, X: Any, weights: Array) -> Sparse:
-    """The directed weights from the nearest node of each row to its k next nearest.
+def _edges(search: Search, kernel: LocallyScaled, scales: Array, X: Any, weights: Array) -> Sparse:
+    """The directed weights from each row's nearest node to its next nearest, by their `scales`.
 
     Each row's add up to its own weight, so that rows in dense regions count for no more.
     """
     size = search.points.shape[0]
-    total = sp.csr_array((size, size))
-    for rows, z, nodes in search.nearest(X, k + 1):
-        scales = z[:, min(_SCALE_EDGE, k), None]
-        ratios = np.divide(z[:, 1:], scales, out=np.where(z[:, 1:] > 0, 1.0, 0.0), where=scales > 0)
-        values = (1 + ratios) ** -float(power)
+    k, total = min(_ROW_EDGES, kernel.n_neighbors, size - 1), sp.csr_array((size, size))
+    for rows, z, nodes in search.nearest(X, min(_CANDIDATE_NODES, size)):
+        z, nodes = nearest_by_scale(kernel, z, nodes, scales, k + 1)
+        unit = z[:, min(_SCALE_EDGE, k), None]
+        ratios = np.divide(z[:, 1:], unit, out=np.where(z[:, 1:] > 0, 1.0, 0.0), where=unit > 0)
+        values = (1 + ratios) ** -float(kernel.power)
         values *= (weights[rows] / values.sum(axis=1))[:, None]
         ends = np.repeat(nodes[:, 0], k), nodes[:, 1:].ravel()
         total += sp.csr_array((values.ravel(), ends), shape=(size, size))
