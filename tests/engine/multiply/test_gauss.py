@@ -8,9 +8,16 @@ import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
 from skgeograph.engine.multiply.base import Problem
-from skgeograph.engine.multiply.gauss import GaussProduct
+from skgeograph.engine.multiply.gauss import GaussProduct, _far_numpy
 from skgeograph.engine.multiply.gauss._boxes import cell_keys
 from skgeograph.kernels import Gaussian, Student
+
+
+@pytest.fixture(autouse=True, params=[0, _far_numpy._MOST_BASIS_ENTRIES], ids=["loops", "NumPy"])
+def basis_limit(request, monkeypatch):
+    """Each test runs with the compiled loops at every size, and with NumPy where it is small."""
+    monkeypatch.setattr(_far_numpy, "_MOST_BASIS_ENTRIES", request.param)
+    return request.param
 
 
 def uneven(n, d, seed=0):
@@ -185,9 +192,9 @@ def test_an_unsupported_problem_is_explained(kernel, X, words):
 
 @pytest.mark.parametrize("limit", [0, np.inf], ids=["compiled", "NumPy"])
 @pytest.mark.parametrize("d, gamma", [(1, 100.0), (2, 3.0), (3, 0.1)])
-def test_both_ways_of_translating_keep_tol(d, gamma, limit, monkeypatch):
+def test_both_ways_of_translating_keep_tol(d, gamma, limit, basis_limit, monkeypatch):
     monkeypatch.setattr("skgeograph.engine.multiply.gauss._far._NUMPY_TRANSLATION", limit)
     X = uneven(2000, d)
     fast, V = product(X, X, gamma, 1e-8), charges(X)
-    assert n_boxed(fast) > 500
+    assert n_boxed(fast) > 500 and (fast._transform.routes.basis is None) == (basis_limit == 0)
     assert_within(fast.apply(V), dense(X, X, gamma), V, 1e-8)

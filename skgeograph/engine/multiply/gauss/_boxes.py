@@ -44,6 +44,15 @@ class Layout(NamedTuple):
         return self.first_loose_leaf < self.n_leaves
 
 
+class Pieces(NamedTuple):
+    """A layout's boxes, cut into pieces. Box k is pieces `firsts[k]` to `firsts[k + 1]`."""
+
+    layout: Layout
+    bounds: Array
+    centres: Array
+    firsts: Array
+
+
 def by_axis(points: Array, rows: Array | None = None) -> Array:
     """Coordinates with one row an axis. A line is laid in the plane, as the loops need two axes."""
     points = points if rows is None else points.take(rows, axis=0)

@@ -13,10 +13,11 @@ from ....utils.limits import require_memory
 from ....utils.parallel import run_all
 from ....utils.typing import Array, Sparse
 from .._simd import LANES, REGISTER_LANES, aligned_buffer
-from ._boxes import Layout, find_routes
+from ._boxes import Layout, Pieces, find_routes
 from ._chebyshev import Shape, kept_depths, translation_matrices
 from ._cost import PAIR, PAIR_COLUMN, Accuracy, link_time, point_time
 from ._far_loops import CHUNK, accumulate, evaluate, translate
+from ._far_numpy import StoredBasis, translate_few
 from ._near import BATCH, add_near
 
 # A fuller box is cut into pieces of this many points, so that threads can share it.
@@ -46,21 +47,16 @@ def share_work(
     run_all(lambda ends: work(*ends), zip(cuts, cuts[1:]), n_threads)
 
 
-class Pieces(NamedTuple):
-    """A layout's boxes, cut into pieces. Box k is pieces `firsts[k]` to `firsts[k + 1]`."""
-
-    layout: Layout
-    bounds: Array
-    centres: Array
-    firsts: Array
-
-
 class Routes(NamedTuple):
-    """The tables of `find_routes`, from source pieces to target pieces, with their work so far."""
+    """The tables of `find_routes`, from source pieces to target pieces, with their work so far.
+
+    `basis` is that of the targets, if it is stored.
+    """
 
     tables: list[Array]
     elapsed: list[Array]
     slots: Array
+    basis: StoredBasis | None
 
 
 class Expansions:
@@ -78,6 +74,7 @@ class Expansions:
         planes = np.array(list(np.ndindex(*orders[:-2])), np.intp) + starts[:-2]
         self._frame = (shape.widths, orders, planes * REGISTER_LANES, depths)
         self.sources = self.cut(sources)
+        self._basis = self._stored_basis(self.sources)
         # Room left by earlier products: fresh pages would cost a small product a third of its time.
         self._spare: list[Array] = []
 
@@ -105,7 +102,8 @@ class Expansions:
             "The Gauss transform at this gamma and tol",
             "Raise tol, or use method='direct'.",
         )
-        return Routes(tables, elapsed, np.repeat(slots, np.diff(targets.firsts)))
+        basis = self._basis if targets.layout is sources.layout else self._stored_basis(targets)
+        return Routes(tables, elapsed, np.repeat(slots, np.diff(targets.firsts)), basis)
 
     def moments(self, V: Array) -> list[Array]:
         """The moments of each group of columns, to keep."""
@@ -136,6 +134,10 @@ class Expansions:
         if room.size <= 2 * _COEFFICIENTS:
             self._spare.append(room)
 
+    def _stored_basis(self, pieces: Pieces) -> StoredBasis | None:
+        stored = StoredBasis.affordable(pieces, self.shape)
+        return StoredBasis(pieces, self.shape) if stored else None
+
     def _column_groups(self, V: Array) -> list[slice]:
         """Even groups of columns whose coefficients take little memory; the last is the largest."""
         per_column = self.shape.size * int(self.sources.firsts[-1])
@@ -153,7 +155,10 @@ class Expansions:
         def work(first: int, last: int) -> None:
             accumulate(*given, first, last, *self._scratch())
 
-        share_work(work, pieces.bounds, point_time(self.shape) * n_columns, self.n_threads)
+        if self._basis is None:
+            share_work(work, pieces.bounds, point_time(self.shape) * n_columns, self.n_threads)
+        else:
+            self._basis.accumulate(V[:, columns], moments, self.n_threads)
         for box in np.flatnonzero(np.diff(pieces.firsts) > 1):
             first, last = pieces.firsts[box : box + 2]
             moments[first] = moments[first:last].sum(axis=0)
@@ -165,7 +170,7 @@ class Expansions:
         if table.size * self.shape.size <= _NUMPY_TRANSLATION:
             threaded = routes.elapsed[axis][-1] * n_columns >= _THREADED
             n_threads = self.n_threads if threaded else 1
-            _translate_few(series, table, self.matrices[axis], moved, n_threads)
+            translate_few(series, table, self.matrices[axis], moved, n_threads)
             return moved
 
         def work(first: int, last: int) -> None:
@@ -177,6 +182,9 @@ class Expansions:
     def _evaluate(
         self, series: Array, targets: Pieces, routes: Routes, columns: slice, result: Array
     ) -> None:
+        if routes.basis is not None:
+            routes.basis.evaluate(series, routes.slots, result[:, columns], self.n_threads)
+            return
         given = (*self._points(targets), routes.slots, series, columns.start, result)
 
         def work(first: int, last: int) -> None:
@@ -199,23 +207,6 @@ class Expansions:
         basis = aligned_buffer(groups * int(self.shape.orders.sum()))
         # `accumulate` keeps five more rows than the columns.
         return basis, aligned_buffer(groups * (_MOST_COLUMNS + 5))
-
-
-def _translate_few(
-    source: Array, links: Array, matrices: Array, target: Array, n_threads: int
-) -> None:
-    """`translate` for all of a few boxes, in NumPy, which spares a small problem its compiling."""
-    n_links, order, _ = matrices.shape
-    n_boxes, n_columns, size = target.shape
-    stacked = matrices[:, :, :order].reshape(n_links * order, order)
-
-    def translate_column(column: int) -> None:
-        gathered = source[links, column]
-        gathered[links < 0] = 0
-        gathered = gathered.reshape(n_boxes, n_links * order, size // order).transpose(0, 2, 1)
-        np.matmul(gathered, stacked, out=target[:, column].reshape(n_boxes, -1, order))
-
-    run_all(translate_column, range(n_columns), n_threads)
 
 
 def add_exact_sums(
