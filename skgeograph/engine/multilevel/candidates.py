@@ -10,6 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from ...utils.pairwise import unit_rows
+from ...utils.parallel import run_all
 from ...utils.typing import Array
 from ..spectral.assign_labels import Rounding
 from .features import lazy_steps, lloyd, smooth, ward_clusters
@@ -94,17 +95,26 @@ def by_eigenvectors(
     return [moves.refine(merged[0], _ROUNDS, groups), moves.refine(merged[1], _ROUNDS, groups)]
 
 
-def by_features(level: Level, features: Array, groups: Array, start: Array) -> list[Array]:
-    """k-means of smoothed features, with as many clusters as `start` has."""
+def smoothed(level: Level, features: Array) -> list[Array]:
+    """The features after light, medium and heavy smoothing: the first and last as directions."""
     light = smooth(level, features, LIGHT_SMOOTHING)
     medium = smooth(level, light, _MEDIUM_SMOOTHING - LIGHT_SMOOTHING)
     heavy = smooth(level, medium, _HEAVY_SMOOTHING - _MEDIUM_SMOOTHING)
-    count, found = int(start.max()) + 1, []
-    for values in (unit_rows(light)[0], medium, unit_rows(heavy)[0]):
-        if groups.max() < MAX_WARD_GROUPS:
-            start = ward_clusters(values, level.masses, groups, count)
-        found.append(lloyd(values, level.masses, start))
-    return found
+    return [unit_rows(light)[0], medium, unit_rows(heavy)[0]]
+
+
+def by_features(
+    level: Level, versions: list[Array], groups: Array, start: Array, n_threads: int
+) -> list[Array]:
+    """k-means of each `smoothed` version of the features, with as many clusters as `start` has."""
+
+    def kmeans(values: Array) -> Array:
+        if groups.max() >= MAX_WARD_GROUPS:
+            return lloyd(values, level.masses, start)
+        first = ward_clusters(values, level.masses, groups, int(start.max()) + 1)
+        return lloyd(values, level.masses, first)
+
+    return run_all(kmeans, versions, n_threads)
 
 
 def _leading_vectors(level: Level, groups: Array, count: int) -> Array:

@@ -1,12 +1,15 @@
 """Clustering a large graph through its contraction."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from operator import call
 from typing import Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...utils import progress
+from ...utils.parallel import ordered_map
 from ...utils.typing import Array, Points
 from ..solve.base import StoredGraph
 from ..spectral.assign_labels import Rounding
@@ -30,7 +33,9 @@ _TOP_WEIGHTS, _MIN_TOP_NODES = 1_000_000, 1000
 _GROUPS, _GROUPS_PER_CLUSTER, _MIN_NODES_PER_GROUP = 400, 6, 6
 # Merging can join two classes and leave a third in halves, which no local move repairs. Beside the
 # cost of a large graph, more starts are cheap. Among many clusters, one such fault matters little.
-_STARTS, _MAX_RESTARTED_COUNT = 3, 50
+_STARTS, _FEW_CLUSTERS = 3, 50
+# On fewer nodes, the candidates spend their time in Python, which threads cannot share.
+_THREADED_NODES = 1500
 # Rounds of local moves on each level on the way back.
 _ROUNDS = 8
 
@@ -122,6 +127,7 @@ def consensus_clusters(
     points: Points | None,
     rounding: Rounding | None,
     rng: np.random.Generator,
+    n_threads: int,
 ) -> tuple[Array, list[str]]:
     """Cut the top of a pyramid into `count` clusters, by the consensus of several candidates.
 
@@ -140,6 +146,8 @@ def consensus_clusters(
         Turns eigenvectors into clusters. None is k-means of their directions.
     rng : Generator
         The randomness.
+    n_threads : int
+        The threads that the candidates may share.
 
     Returns
     -------
@@ -166,22 +174,32 @@ def consensus_clusters(
     if components.max() + 1 >= count:
         labels[core] = components[groups]
         return labels, []
-    moves, min_volume = LocalMoves(level, rng), min_mass * row_volume
-    found = candidates.by_edges(moves, groups, count, min_volume, rounding, rng)
-    methods = ["modularity", "eigenvectors"][: len(found)]
-    n_starts = _STARTS if pyramid.steps and count <= _MAX_RESTARTED_COUNT else 1
-    for done in range(1, n_starts):
-        progress.report(0.6 * done / n_starts)
-        regrouped = contract_to(level, size, fewest, rng)[0]
-        others = candidates.by_edges(moves, regrouped, count, min_volume, rounding, rng)
+    n_starts = _STARTS if pyramid.steps and count <= _FEW_CLUSTERS else 1
+    min_volume, seeds = min_mass * row_volume, rng.integers(2**63, size=n_starts)
+
+    def from_edges(start: int) -> list[Array]:
+        own = np.random.default_rng(seeds[start])
+        regrouped = contract_to(level, size, fewest, own)[0] if start else groups
+        moves = LocalMoves(level, own)
+        return candidates.by_edges(moves, regrouped, count, min_volume, rounding, own)
+
+    tasks = [partial(from_edges, start) for start in range(n_starts)]
+    if points is not None:
+        tasks.append(partial(candidates.smoothed, level, pyramid.features(points, core, rng)))
+    # An interrupt waits for the tasks that are running, and those for many clusters are long.
+    if count > _FEW_CLUSTERS or level.n_nodes < _THREADED_NODES:
+        n_threads = 1
+    if sp.issparse(level.W):  # SciPy would sort the indices in place, while other tasks read them.
+        level.W.sum_duplicates()
+    results = list(progress.counted(ordered_map(call, tasks, n_threads), len(tasks) + 1))
+    found = results[0]
+    for others in results[1:n_starts]:
         for place, pair in enumerate(zip(found, others, strict=False)):
             found[place] = best_clustering(level, pair, count)
-    progress.report(0.6)
+    methods = ["modularity", "eigenvectors"][: len(found)]
     if points is not None:
-        features = pyramid.features(points, core, rng)
-        found += candidates.by_features(level, features, groups, found[0])
+        found += candidates.by_features(level, results[-1], groups, found[0], n_threads)
         methods.append("features")
-        progress.report(0.9)
     found = [each for each in found if each.max() + 1 == count]
     large = [each for each in found if np.bincount(each, level.masses).min() >= required]
     labels[core] = consensus(level, large or found, count)

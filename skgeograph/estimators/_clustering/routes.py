@@ -189,7 +189,9 @@ def _from_consensus(
         pyramid = Pyramid.build(Level.of(stored), count, rng)
     points = euclidean_points(data) if graph.coarse_index is None else None
     rounding = None if request.assign_labels == "kmeans" else ROUNDINGS[request.assign_labels]
-    labels, methods = consensus_clusters(pyramid, count, request.min_mass, points, rounding, rng)
+    labels, methods = consensus_clusters(
+        pyramid, count, request.min_mass, points, rounding, rng, run.n_threads
+    )
     if request.min_mass is None and labels.max() < count:
         weighed = weighed_by_edges(pyramid.top, pyramid.row_volume)
         labels = promote_outliers(weighed, labels, row_mass(data))
