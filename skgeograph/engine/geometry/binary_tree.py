@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...utils.jit import inline, jit, jit_fast
+from ...utils.jit import inline, jit_bare, jit_fast
 from ...utils.typing import Array
 
 LEAF_SIZE = 8
@@ -119,7 +119,7 @@ def _add_children(tree: Tree, node: int, child: int, middle: int) -> None:
     tree.depth[child] = tree.depth[child + 1] = tree.depth[node] + 1
 
 
-@jit
+@jit_bare
 def _split_boxes(tree: Tree, node: int, count: int, boxes: Array) -> tuple[int, int]:
     points, order, work = tree.points, tree.order, 0
     while node < count and work < _WORK_PER_CALL:

@@ -6,7 +6,7 @@ to its variance. So edges that were certain stay, and so do the light edges acro
 
 import numpy as np
 
-from ...utils.jit import jit
+from ...utils.jit import jit_bare
 from ...utils.parallel import slices
 from ...utils.typing import Array
 from ._kernel_table import SMALLEST_WEIGHT
@@ -53,7 +53,7 @@ def match_degrees(edges: Edges, degrees: Array, noise: float) -> Edges:
     return edges._replace(weight=weight)
 
 
-@jit
+@jit_bare
 def _adjust(edges: Edges, weights: Array, inverse: Array, steps: Array, sums: Array) -> None:
     """Apply `steps` to `weights`, then sum each point's weights and variances over its degree."""
     for e in range(len(edges.i)):

@@ -7,7 +7,7 @@ out of any such cluster are drawn afresh. There are at most log2(n) rounds and 2
 
 import numpy as np
 
-from ...utils.jit import jit
+from ...utils.jit import jit_bare
 from ...utils.parallel import slices
 from ...utils.typing import Array
 from .edges import Cuts, Edges, Sampler
@@ -98,7 +98,7 @@ class _Sample:
         return Edges.join(self.batches)
 
 
-@jit
+@jit_bare
 def _survey(
     edges: Edges,
     crossing: Array,
@@ -128,7 +128,7 @@ def _survey(
     return count
 
 
-@jit
+@jit_bare
 def _list_by_group(
     edges: Edges, crossing: Array, labels: Array, ends: Array, others: Array, weights: Array
 ) -> None:
@@ -140,7 +140,7 @@ def _list_by_group(
         ends[b] += 1
 
 
-@jit
+@jit_bare
 def _strongest(ends: Array, others: Array, weights: Array, sums: Array, targets: Array) -> None:
     first = 0
     for group in range(len(ends)):
@@ -155,7 +155,7 @@ def _strongest(ends: Array, others: Array, weights: Array, sums: Array, targets:
         first = ends[group]
 
 
-@jit
+@jit_bare
 def _drop(edges: Edges, crossing: Array, new: Array, old: Array, where_finer: bool) -> None:
     for e in crossing:
         i, j = edges.i[e], edges.j[e]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....utils.jit import inline, jit
+from ....utils.jit import inline, jit_bare
 from ....utils.typing import Array
 from ...geometry.binary_tree import Tree, squared_distance
 from .._kernel_table import ProfileTable, value_at, value_range
@@ -74,7 +74,7 @@ def _box_to_box(boxes: Array, a: int, b: int) -> tuple[float, float]:
     return near, far
 
 
-@jit
+@jit_bare
 def estimate_outflows(
     tree: Tree,
     boxes: Array,
@@ -131,7 +131,7 @@ def estimate_outflows(
         totals[label] = total * mass.points[p]
 
 
-@jit
+@jit_bare
 def draw_pairs(
     tree: Tree,
     boxes: Array,
