@@ -13,7 +13,7 @@ from sklearn.metrics import adjusted_rand_score as agreement
 from sklearn.neighbors import KNeighborsClassifier
 
 from skgeograph import SparsifiedSpectralClustering, kernels
-from skgeograph.engine.multilevel import level, pyramid
+from skgeograph.engine.multilevel import candidates, level, pyramid
 
 
 def cluster(count=3, **params):
@@ -222,6 +222,22 @@ def test_predictions_are_the_most_probable_cluster_and_as_good_as_a_vote(kernel)
     assert_array_equal(model.predict(old), model.labels_)
     vote = KNeighborsClassifier(10).fit(old, model.labels_).predict(new)
     assert agreement(y[1::2], model.predict(new)) > agreement(y[1::2], vote) - 0.03
+
+
+def test_a_contracted_graph_is_cut_from_three_starts_whatever_the_threads(monkeypatch):
+    monkeypatch.setattr(pyramid, "_TOP_NODES", 600)
+    monkeypatch.setattr(pyramid, "_THREADED_NODES", 0)
+    starts, by_edges = [], candidates.by_edges
+
+    def recorded(moves, start, *others):
+        starts.append(start.tobytes())
+        return by_edges(moves, start, *others)
+
+    monkeypatch.setattr(candidates, "by_edges", recorded)
+    X = groups([300] * 6, spread=2.5)[0]
+    one, three = (cluster(6, n_jobs=n_jobs).fit(X).labels_ for n_jobs in (1, 3))
+    assert len(starts) == 6 and len(set(starts)) == 3
+    assert_array_equal(one, three)
 
 
 def test_a_dense_cluster_does_not_draw_the_rows_of_a_sparse_one():
