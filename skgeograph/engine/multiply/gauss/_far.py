@@ -158,7 +158,7 @@ class Expansions:
         if self._basis is None:
             share_work(work, pieces.bounds, point_time(self.shape) * n_columns, self.n_threads)
         else:
-            self._basis.accumulate(V[:, columns], moments, self.n_threads)
+            self._basis.accumulate(V[:, columns], moments)
         for box in np.flatnonzero(np.diff(pieces.firsts) > 1):
             first, last = pieces.firsts[box : box + 2]
             moments[first] = moments[first:last].sum(axis=0)
@@ -183,7 +183,7 @@ class Expansions:
         self, series: Array, targets: Pieces, routes: Routes, columns: slice, result: Array
     ) -> None:
         if routes.basis is not None:
-            routes.basis.evaluate(series, routes.slots, result[:, columns], self.n_threads)
+            routes.basis.evaluate(series, routes.slots, result[:, columns])
             return
         given = (*self._points(targets), routes.slots, series, columns.start, result)
 

@@ -44,27 +44,23 @@ class StoredBasis:
         per_point = shape.size // shape.orders[-1] + shape.orders[-1]
         return bool(_CHUNK * _chunk_counts(pieces).sum() * per_point <= _MOST_BASIS_ENTRIES)
 
-    def accumulate(self, V: Array, moments: Array, n_threads: int) -> None:
+    def accumulate(self, V: Array, moments: Array) -> None:
         """Sum charge times basis over the points of each piece, into `moments`."""
-
-        def work(column: int) -> None:
-            charged = self.last * V[self.rows, column][:, None]
+        charged = np.empty_like(self.last)
+        for column in range(V.shape[1]):
+            np.multiply(self.last, V[:, column].take(self.rows)[:, None], out=charged)
             sums = (self.others @ charged.swapaxes(1, 2)).reshape(len(charged), -1)
             np.add.reduceat(sums, self.firsts, out=moments[:, column])
 
-        run_all(work, range(V.shape[1]), n_threads)
-
-    def evaluate(self, series: Array, slots: Array, result: Array, n_threads: int) -> None:
+    def evaluate(self, series: Array, slots: Array, result: Array) -> None:
         """Add the value of ``series[slots[piece]]`` at the points of each piece that has a slot."""
         slots = slots[self.piece]
-        reached = self.filled & (slots >= 0)[:, None]
-        rows = self.rows[reached]
-
-        def work(column: int) -> None:
-            terms = series[slots, column].reshape(len(slots), -1, self.last.shape[1]) @ self.last
-            result[rows, column] += np.einsum("cap,cap->cp", terms, self.others)[reached]
-
-        run_all(work, range(result.shape[1]), n_threads)
+        reached = np.flatnonzero(self.filled & (slots >= 0)[:, None])
+        rows, terms = self.rows.take(reached), np.empty_like(self.others)
+        for column in range(result.shape[1]):
+            coefficients = series[slots, column].reshape(len(slots), -1, self.last.shape[1])
+            np.matmul(coefficients, self.last, out=terms)
+            result[rows, column] += np.einsum("cap,cap->cp", terms, self.others).take(reached)
 
 
 def _chunk_counts(pieces: Pieces) -> Array:
