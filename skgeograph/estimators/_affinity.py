@@ -101,8 +101,9 @@ def candidate_affinities(
         for local in chosen:
             affinity = replace(neighbor_affinity(data, local, lists, run), few_dimensions=few)
             if data.add_row_edges is not None and not few:
-                stored, scales = affinity.graph.coarse_graph, local_scales(local, z)
-                graph = data.add_row_edges(stored, local, scales)
+                fitted = affinity.fitted
+                assert isinstance(fitted, NeighborGraph)
+                graph = data.add_row_edges(affinity.graph.coarse_graph, local, fitted.scales)
                 affinity = replace(affinity, graph=graph)
             yield affinity
 

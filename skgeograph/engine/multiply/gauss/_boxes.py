@@ -86,6 +86,18 @@ def sort_into_boxes(cells: Array) -> Boxes:
     return Boxes(rows, bounds, cells[:, rows[bounds[:-1]]])
 
 
+def cut_runs(bounds: Array, size: int) -> tuple[Array, Array, Array]:
+    """Cut each run `bounds[k]:bounds[k + 1]` into parts of at most `size`.
+
+    Returns each part's start, each part's run, and `firsts`: run k is parts `firsts[k]` to
+    `firsts[k + 1]`.
+    """
+    counts = -(-np.diff(bounds) // size)
+    firsts = np.concatenate([[0], np.cumsum(counts)])
+    runs = np.repeat(np.arange(len(counts)), counts)
+    return bounds[runs] + size * (np.arange(len(runs)) - firsts[runs]), runs, firsts
+
+
 def no_boxes(points: Array) -> Boxes:
     return Boxes(np.arange(len(points)), np.zeros(1, np.intp), np.empty((0, 0)))
 

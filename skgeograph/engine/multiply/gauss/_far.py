@@ -13,7 +13,7 @@ from ....utils.limits import require_memory
 from ....utils.parallel import run_all
 from ....utils.typing import Array, Sparse
 from .._simd import LANES, REGISTER_LANES, aligned_buffer
-from ._boxes import Layout, Pieces, find_routes
+from ._boxes import Layout, Pieces, cut_runs, find_routes
 from ._chebyshev import Shape, kept_depths, translation_matrices
 from ._cost import PAIR, PAIR_COLUMN, Accuracy, link_time, point_time
 from ._far_loops import CHUNK, accumulate, evaluate, translate
@@ -79,10 +79,7 @@ class Expansions:
         self._spare: list[Array] = []
 
     def cut(self, layout: Layout) -> Pieces:
-        counts = -(-np.diff(layout.bounds) // _PIECE)
-        firsts = np.concatenate([[0], np.cumsum(counts)])
-        box = np.repeat(np.arange(len(counts)), counts)
-        starts = layout.bounds[box] + _PIECE * (np.arange(len(box)) - firsts[box])
+        starts, box, firsts = cut_runs(layout.bounds, _PIECE)
         bounds = np.append(starts, layout.bounds[-1])
         return Pieces(layout, bounds, self.shape.centres(layout.cells[:, box]), firsts)
 

@@ -5,7 +5,7 @@ from numpy.polynomial.chebyshev import chebvander
 
 from ....utils.parallel import run_all
 from ....utils.typing import Array
-from ._boxes import Pieces
+from ._boxes import Pieces, cut_runs
 from ._chebyshev import Shape
 
 # The points of one small matrix product. Each piece is padded to whole chunks.
@@ -21,10 +21,8 @@ class StoredBasis:
     """
 
     def __init__(self, pieces: Pieces, shape: Shape) -> None:
-        bounds, counts = pieces.bounds, _chunk_counts(pieces)
-        self.firsts, self.piece = np.cumsum(counts) - counts, np.arange(len(counts)).repeat(counts)
-        starts = bounds[self.piece] + _CHUNK * (np.arange(counts.sum()) - self.firsts[self.piece])
-        slots, ends = starts[:, None] + np.arange(_CHUNK), bounds[self.piece + 1, None]
+        starts, self.piece, self.firsts = cut_runs(pieces.bounds, _CHUNK)
+        slots, ends = starts[:, None] + np.arange(_CHUNK), pieces.bounds[self.piece + 1, None]
         self.filled, slots = slots < ends, np.minimum(slots, ends - 1)
         self.rows = pieces.layout.rows[slots]
         offsets = pieces.layout.coordinates[:, slots] - pieces.centres[:, self.piece, None]
@@ -42,7 +40,8 @@ class StoredBasis:
     def affordable(pieces: Pieces, shape: Shape) -> bool:
         """Whether the basis is small enough to store."""
         per_point = shape.size // shape.orders[-1] + shape.orders[-1]
-        return bool(_CHUNK * _chunk_counts(pieces).sum() * per_point <= _MOST_BASIS_ENTRIES)
+        n_chunks = np.ceil(np.diff(pieces.bounds) / _CHUNK).sum()
+        return bool(_CHUNK * n_chunks * per_point <= _MOST_BASIS_ENTRIES)
 
     def accumulate(self, V: Array, moments: Array) -> None:
         """Sum charge times basis over the points of each piece, into `moments`."""
@@ -50,7 +49,7 @@ class StoredBasis:
         for column in range(V.shape[1]):
             np.multiply(self.last, V[:, column].take(self.rows)[:, None], out=charged)
             sums = (self.others @ charged.swapaxes(1, 2)).reshape(len(charged), -1)
-            np.add.reduceat(sums, self.firsts, out=moments[:, column])
+            np.add.reduceat(sums, self.firsts[:-1], out=moments[:, column])
 
     def evaluate(self, series: Array, slots: Array, result: Array) -> None:
         """Add the value of ``series[slots[piece]]`` at the points of each piece that has a slot."""
@@ -61,10 +60,6 @@ class StoredBasis:
             coefficients = series[slots, column].reshape(len(slots), -1, self.last.shape[1])
             np.matmul(coefficients, self.last, out=terms)
             result[rows, column] += np.einsum("cap,cap->cp", terms, self.others).take(reached)
-
-
-def _chunk_counts(pieces: Pieces) -> Array:
-    return -(-np.diff(pieces.bounds) // _CHUNK)
 
 
 def translate_few(
