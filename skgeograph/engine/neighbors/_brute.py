@@ -1,26 +1,29 @@
 """Exact nearest neighbours by blocked matrix products: n d operations a query, linear memory.
 
-‖y‖² − 2⟨x, y⟩ in float32 gives a shortlist, which is ranked by float64 differences of the
+‖x‖² + ‖y‖² − 2⟨x, y⟩ in float32 gives a shortlist, which is ranked by float64 differences of the
 original coordinates. Where the rounding of the products could have hidden a closer row, the
 query is repeated in float64, and at last by differences alone. Of a sparse matrix only the few
 well-filled columns are made dense.
 """
 
+import math
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
+from ...utils.arrays import take_columns
 from ...utils.parallel import run_all, slices
 from ...utils.typing import Array, Points
 from ._loops import sparse_distances, subtract_sparse_products
-from ._topk import TIE, Neighbors, closest_first, product_error, smallest_columns
+from ._topk import ROUGH_TIE, TIE, Neighbors, closest_first, product_error, smallest_columns
 
 # Entries of a temporary array that stays in the second-level cache.
 CACHED_ENTRIES = 2**16
+# Queries in one task at the most.
+TASK_QUERIES = 384
 # Scores that one task holds. Fewer would make the products too thin to run at full speed.
 SCORE_ENTRIES = 2**23
-# Candidates beyond k. The gap that they open is what proves that none was lost to rounding.
-SPARE_CANDIDATES = 3
 # With fewer rows a candidate than this, float64 products cost less than ranking a shortlist.
 ROWS_PER_CANDIDATE = 25
 # A float64 product gives a distance to about 1e-14 unless ‖x‖² exceeds it by more than this.
@@ -50,9 +53,9 @@ class BruteSearch:
         if rest is not None:
             rest = rest * self.scale
             self.rest, self.rest_norms = rest.T.tocsr(), rest.power(2).sum(axis=1)
-        small = n < ROWS_PER_CANDIDATE * (k + SPARE_CANDIDATES) and X.shape[1] > 2 * k
+        small = n < ROWS_PER_CANDIDATE * _candidates(k) and X.shape[1] > 2 * k
         self.dtypes: tuple[type, ...] = (np.float64,) if small else (np.float32, np.float64)
-        self.lifted: Array = np.empty((n, self.dense.shape[1] + 1), self.dtypes[0])
+        self.lifted: Array = np.empty((n, self.dense.shape[1] + 2), self.dtypes[0])
 
         def lift(part: slice) -> None:
             self.lifted[part] = self._lift(self.dense[part], self.rest_norms[part], self.dtypes[0])
@@ -60,11 +63,13 @@ class BruteSearch:
         run_all(lift, self._parts(), n_threads)
 
     def block_size(self, k: int) -> int:
-        """Return the number of queries in one task."""
-        return min(256, max(8, SCORE_ENTRIES // self.X.shape[0]))
+        """Return the number of queries in one task. It divides the rows of X about evenly."""
+        n = self.X.shape[0]
+        n_tasks = math.ceil(n / min(TASK_QUERIES, max(8, SCORE_ENTRIES // n)))
+        return max(math.ceil(n / n_tasks), min(TASK_QUERIES, SCORE_ENTRIES // n) // 2)
 
-    def search(self, queries: Points, k: int) -> Neighbors:
-        """Return the k nearest rows to each query."""
+    def search(self, queries: Points, k: int, own: Array | None = None) -> Neighbors:
+        """Return the k nearest rows to each query. The queries may be the rows `own` of X."""
         if sp.issparse(self.X):
             queries = sp.csr_array(queries, dtype=np.float64)
         elif sp.issparse(queries):
@@ -72,16 +77,16 @@ class BruteSearch:
         rows = np.arange(queries.shape[0])
         z, indices = np.empty((len(rows), k)), np.empty((len(rows), k), np.intp)
         for dtype in self.dtypes:
-            z[rows], indices[rows], doubtful = self._shortlist(queries, k, dtype)
+            z[rows], indices[rows], doubtful = self._shortlist(queries, k, dtype, own)
             if not doubtful.any():
                 return z, indices
-            rows, queries = rows[doubtful], queries[doubtful]
+            rows, queries, own = rows[doubtful], queries[doubtful], None
         z[rows], indices[rows] = self._compare_with_all(queries, k)
         return z, indices
 
     def search_rows(self, rows: Array, k: int) -> Neighbors:
         """Return the k nearest rows to each of the given rows, itself counted."""
-        return self.search(self.X[rows], k)
+        return self.search(self.X[rows], k, rows)
 
     def _split(self, points: Points) -> tuple[Array, sp.csr_array | None]:
         if not sp.issparse(points):
@@ -92,22 +97,26 @@ class BruteSearch:
         return slices(len(self.dense), max(1, 4 * CACHED_ENTRIES // (1 + self.dense.shape[1])))
 
     def _lift(self, dense: Array, rest_norms: Array | float, dtype: type) -> Array:
-        """Return the centred, scaled rows, with half their squared norms as a last column."""
-        exact_type = np.result_type(dtype, dense, self.centre)
-        lifted = np.empty((len(dense), dense.shape[1] + 1), exact_type)
-        centred = np.subtract(dense, self.centre, out=lifted[:, :-1], dtype=lifted.dtype)
+        """Return the centred, scaled rows, followed by half their squared norms and by ones."""
+        centred = np.subtract(dense, self.centre, dtype=np.result_type(dtype, dense, self.centre))
         centred *= self.scale
-        lifted[:, -1] = (np.einsum("ij,ij->i", centred, centred) + rest_norms) / 2
-        return lifted.astype(dtype, copy=False)
+        lifted = np.empty((len(dense), dense.shape[1] + 2), dtype)
+        lifted[:, :-2] = centred
+        lifted[:, -2] = (np.vecdot(centred, centred) + rest_norms) / 2
+        lifted[:, -1] = 1
+        return lifted
 
-    def _scores(self, queries: Points, dtype: type) -> tuple[Array, Array]:
-        """Return ‖y‖²/2 − ⟨x, y⟩ for all pairs, and ‖x‖², in scaled units."""
+    def _scores(self, queries: Points, dtype: type, own: Array | None) -> tuple[Array, Array]:
+        """Return ‖x − y‖² / 2 for all pairs, and ‖x‖², in scaled units."""
         dense, rest = self._split(queries)
         rest = None if rest is None else rest * self.scale
-        left = self._lift(dense, 0.0 if rest is None else rest.power(2).sum(axis=1), dtype)
-        norms = 2 * left[:, -1].astype(np.float64)
+        if own is None:
+            left = self._lift(dense, 0.0 if rest is None else rest.power(2).sum(axis=1), dtype)
+        else:
+            left = self.lifted.take(own, axis=0)
+        half_norms = left[:, -2].astype(np.float64)
         left *= -1
-        left[:, -1] = 1
+        left[:, -2], left[:, -1] = 1, half_norms
         if dtype == self.lifted.dtype:
             scores = left @ self.lifted.T
         else:
@@ -120,24 +129,28 @@ class BruteSearch:
             subtract_sparse_products(*_arrays(rest), *_arrays(self.rest), scores)
         elif rest is not None:
             scores -= (rest @ self.rest).toarray()
-        return scores, norms
+        return scores, 2 * half_norms
 
-    def _shortlist(self, queries: Points, k: int, dtype: type) -> tuple[Array, Array, Array]:
+    def _shortlist(
+        self, queries: Points, k: int, dtype: type, own: Array | None
+    ) -> tuple[Array, Array, Array]:
         """Return neighbours, and the queries for which rounding may have hidden a closer row."""
-        count = min(self.X.shape[0], k + SPARE_CANDIDATES)
+        count = min(self.X.shape[0], _candidates(k))
         # A query far outside the data may overflow. It then stays in doubt.
         with np.errstate(over="ignore", invalid="ignore"):
-            scores, norms = self._scores(queries, dtype)
-            listed = np.ascontiguousarray(smallest_columns(scores, count))
-            rough = 2 * np.take_along_axis(scores, listed, axis=1) + norms[:, None]
+            scores, norms = self._scores(queries, dtype, own)
+            listed = smallest_columns(scores, count, rough=True)
+            rough = 2 * take_columns(scores, listed).astype(np.float64, copy=False)
+            del scores  # Its memory serves the next steps, which saves page faults.
+            cutoff = rough.max(axis=1)
             if dtype is np.float32:
-                z = self._distances(queries, listed)
+                z, cutoff = self._distances(queries, listed), cutoff * (1 - ROUGH_TIE)
             else:
                 z = rough / self.scale / self.scale
                 rows, columns = np.nonzero(~(HARMLESS_CANCELLATION * rough > norms[:, None]))
                 z[rows, columns] = self._distances(queries, listed[rows, columns, None], rows)[:, 0]
             z, indices = closest_first(z, listed, k)
-            radius, cutoff = z[:, -1] * self.scale * self.scale, rough.max(axis=1)
+            radius = z[:, -1] * self.scale * self.scale
             doubt = product_error(norms, radius, self.dense.shape[1], dtype)
             certain = (cutoff - doubt >= radius * (1 - TIE)) & np.isfinite(cutoff)
         return z, indices, ~(certain | (z[:, -1] == 0) | (count == self.X.shape[0]))
@@ -148,9 +161,9 @@ class BruteSearch:
         rows = np.arange(len(listed)) if rows is None else np.ascontiguousarray(rows)
         if not sp.issparse(X):
             for part in slices(len(z), max(1, CACHED_ENTRIES // (X.shape[1] * count))):
-                gaps = X.take(listed[part], axis=0).astype(np.float64, copy=False)
-                gaps -= queries[rows[part], None]
-                z[part] = np.einsum("ijk,ijk->ij", gaps, gaps)
+                gaps = X.take(listed[part].T, axis=0).astype(np.float64, copy=False)
+                gaps -= queries[rows[part]]
+                z[part] = np.vecdot(gaps, gaps).T
         elif X.nnz >= COMPILED_ENTRIES:
             sparse_distances(*_arrays(queries), *_arrays(X), rows, np.array(listed, order="C"), z)
         else:
@@ -164,8 +177,13 @@ class BruteSearch:
             z = self._distances(queries, np.tile(self.order, (queries.shape[0], 1)))
         else:
             z = np.hstack([cdist(queries, self.X[part], "sqeuclidean") for part in self._parts()])
-        indices = np.ascontiguousarray(smallest_columns(z, k))
-        return closest_first(np.take_along_axis(z, indices, axis=1), indices, k)
+        indices = smallest_columns(z, k)
+        return closest_first(take_columns(z, indices), indices, k)
+
+
+def _candidates(k: int) -> int:
+    """Return the length of a shortlist. The gap beyond k proves that rounding lost no neighbour."""
+    return k + 3 + k // 32
 
 
 def _unit_scale(dense: Array, centre: Array, rest: sp.csr_array | None) -> float:

@@ -81,7 +81,7 @@ class Distances(ABC):
     def nearest(self, queries: Points, k: int) -> Neighbors:
         """The squared distances and the indices of the k rows nearest to each query, sorted."""
         block = self._checked(self.to_all(queries))
-        indices = np.ascontiguousarray(smallest_columns(block, k))
+        indices = smallest_columns(block, k)
         return closest_first(np.square(np.take_along_axis(block, indices, axis=1)), indices, k)
 
     def nearest_listed(self, queries: Points, listed: Array, k: int) -> Neighbors:

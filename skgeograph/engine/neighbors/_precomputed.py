@@ -86,7 +86,7 @@ def _smallest(D: Points, k: int, n_threads: int) -> Neighbors:
 
     def answer(rows: slice) -> None:
         block, columns = _padded(D[rows], width) if sp.issparse(D) else (D[rows], None)
-        places = np.ascontiguousarray(smallest_columns(block, k))
+        places = smallest_columns(block, k)
         squares = np.square(np.take_along_axis(block, places, axis=1), dtype=np.float64)
         found = places if columns is None else np.take_along_axis(columns, places, axis=1)
         z[rows], indices[rows] = closest_first(squares, found, k)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ...utils.arrays import take_columns
 from ...utils.typing import Array
 
 # Squared distances and indices, a row for each query.
@@ -11,6 +12,11 @@ Neighbors = tuple[Array, Array]
 
 # Squared distances this close, relative to their size, count as tied.
 TIE = 1e-10
+# The bits of a float32 score that a rough choice may ignore, and their relative worth.
+_ROUGH_BITS = 10
+ROUGH_TIE = 2.0**_ROUGH_BITS * float(np.finfo(np.float32).eps)
+# The columns in a group: fewer would save no time, and more would lengthen the last partition.
+_MIN_DEPTH, _MAX_DEPTH = 3, 16
 
 
 def closest_first(z: Array, indices: Array, k: int) -> Neighbors:
@@ -33,31 +39,40 @@ def product_error(norms: Array, radii: Array, d: int, dtype: Any) -> Array:
     return rounding * (2 * np.sqrt(norms) + np.sqrt(radii)) ** 2 + precision.tiny
 
 
-def smallest_columns(scores: Array, count: int) -> Array:
-    """Return the columns of the `count` smallest scores of each row, in no order."""
+def smallest_columns(scores: Array, count: int, *, rough: bool = False) -> Array:
+    """Return the columns of the `count` smallest scores of each row, in no order.
+
+    Scores must not be negative, except by rounding. Those within `TIE` of each other may be
+    mistaken for each other, and with `rough`, float32 scores within `ROUGH_TIE`.
+    """
     n_rows, n = scores.shape
-    depth = int(np.sqrt(n / count))
-    if depth < 6:
-        return _partition_columns(scores, count)
+    depth = min(int(np.sqrt(n / count) / 2), _MAX_DEPTH)
+    if depth < _MIN_DEPTH:
+        return _partition_columns(scores, count, rough)
     # The smallest scores lie in the groups with the smallest minima, and a minimum is
     # several times cheaper than a partition.
-    n_groups = n // depth
+    n_groups, n_members = n // depth, depth * count
     minima = scores[:, : depth * n_groups].reshape(n_rows, depth, n_groups).min(axis=1)
-    groups = _partition_columns(minima, count)[:, None]
-    members = (groups + n_groups * np.arange(depth)[:, None]).reshape(n_rows, -1)
-    ungrouped = np.broadcast_to(np.arange(depth * n_groups, n), (n_rows, n % depth))
-    columns = np.hstack([members, ungrouped])
-    shortlist = scores.take(columns + n * np.arange(n_rows)[:, None])
-    return np.take_along_axis(columns, _partition_columns(shortlist, count), axis=1)
+    starts = n * np.arange(n_rows)[:, None]
+    groups = smallest_columns(minima, count, rough=rough) + starts
+    places = np.empty((n_rows, n_members + n % depth), np.intp)
+    members = places[:, :n_members].reshape(n_rows, depth, count)
+    np.add(groups[:, None], n_groups * np.arange(depth)[:, None], out=members)
+    places[:, n_members:] = starts + np.arange(depth * n_groups, n)
+    return take_columns(places, _partition_columns(scores.take(places), count, rough)) - starts
 
 
-def _partition_columns(scores: Array, count: int) -> Array:
-    """`smallest_columns` by a partition of the values, three times faster than one of indices."""
-    chosen = scores <= np.partition(scores, count - 1, axis=1)[:, count - 1, None]
-    # Ties and NaN give a row another number of columns.
-    odd = np.flatnonzero(chosen.sum(axis=1, dtype=np.int32) != count)
-    if len(odd):
-        chosen[odd] = False
-        chosen[odd[:, None], np.argpartition(scores[odd], count - 1, axis=1)[:, :count]] = True
-    starts = scores.shape[1] * np.arange(len(scores))[:, None]
-    return np.flatnonzero(chosen).reshape(-1, count) - starts
+def _partition_columns(scores: Array, count: int, rough: bool) -> Array:
+    """`smallest_columns` by a partition of values, which is faster than one of indices.
+
+    Read as integers, the bits of positive floats keep their order. Each score's last bits are
+    replaced by its column.
+    """
+    bits = (scores.shape[1] - 1).bit_length()
+    if not (rough and scores.dtype == np.float32 and bits <= _ROUGH_BITS):
+        scores = scores.astype(np.float64, copy=False)
+    mask = (1 << bits) - 1
+    keys = scores.view(f"i{scores.itemsize}") & ~mask
+    keys |= np.arange(scores.shape[1], dtype=keys.dtype)
+    keys.partition(count - 1, axis=1)
+    return np.bitwise_and(keys[:, :count], mask, dtype=np.intp, order="C")
