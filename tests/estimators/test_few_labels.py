@@ -100,14 +100,17 @@ def test_a_bad_refine_is_named(params):
 def test_suggested_digits_teach_more_than_random_ones():
     X, y = load_digits(return_X_y=True)
 
-    def accuracy(rows):
-        few = first_labels(y, 10)
-        few[rows] = y[rows]
-        return propagate().fit(X, few).score(X, y)
+    def fit(*rows):
+        labelled = np.isin(np.arange(len(y)), np.concatenate(rows))
+        return propagate().fit(X, np.where(labelled, y, -1))
 
-    suggested = propagate().fit(X, first_labels(y, 10)).suggest_rows(20)
-    drawn = [accuracy(np.random.default_rng(seed).choice(len(y), 20)) for seed in range(5)]
-    assert 1 - accuracy(suggested) < 0.8 * (1 - np.mean(drawn))
+    rng, errors = np.random.default_rng(0), []
+    for _ in range(5):
+        first = [rng.choice(np.flatnonzero(y == digit)) for digit in range(10)]
+        batches = fit(first).suggest_rows(20), rng.choice(len(y), 20)
+        errors.append([1 - fit(first, batch).score(X, y) for batch in batches])
+    suggested, drawn = np.mean(errors, axis=0)
+    assert suggested < 0.6 * drawn
 
 
 @unreached

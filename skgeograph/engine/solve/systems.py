@@ -7,10 +7,12 @@ estimated on the coarse graph first, and the tolerance of products is tightened 
 
 import numpy as np
 
+from ...utils.arrays import median
 from ...utils.typing import Array
 from ..linalg.cg import check_errors, column_dots, conjugate_gradients
 from ..linalg.nullspace import Components, smallest_eigenvalue
 from .base import RESOLUTION, Choice, Graph, StoredGraph
+from .shallow import is_shallow, shallow_extension
 
 # Rounding moves a group behind a cut at RESOLUTION by about 1e-4, so entries stop above that.
 _ENTRY_TOL = 1e-3
@@ -20,8 +22,9 @@ _ROUNDING = 1e-13
 _LEAST_ENERGY = 1e-2
 
 
-def _record_solver(graph: Graph) -> None:
-    reason = f"Conjugate gradients ran, with {graph.preconditioner_name} as the preconditioner."
+def _record_solver(graph: Graph, preconditioner: str | None = None) -> None:
+    name = preconditioner or graph.preconditioner_name
+    reason = f"Conjugate gradients ran, with {name} as the preconditioner."
     graph.choices["solve"] = Choice("pcg", reason)
 
 
@@ -104,6 +107,11 @@ def harmonic_extension(graph: Graph, fixed: Array, values: Array, tol: float) ->
         return X, 0
     if not graph.is_exact:
         graph = graph.with_tol(tol / _longest_walk(graph.coarse_graph, fixed, graph.coarse_index))
+    if isinstance(graph, StoredGraph) and is_shallow(graph, fixed):
+        found = shallow_extension(graph, free, X, tol, _least_energy(graph))
+        if found is not None:
+            _record_solver(graph, "aggregates of nodes")
+            return found
     _record_solver(graph)
     iterations = 0
     # Conjugate gradients minimise energy, to which a very light node adds nothing. Such nodes
@@ -123,8 +131,8 @@ def _relax(graph: Graph, free: Array, boundary: Array, tol: float) -> tuple[Arra
     inverse = graph.preconditioner(RESOLUTION * volumes, free)
     pulls = graph.laplacian(boundary)
     # Errors are relative to the energy of the whole function, which the solve lowers from that
-    # of the boundary values alone. A constant has none, hence the floor.
-    initial, floor = column_dots(boundary, pulls), _LEAST_ENERGY * np.median(volumes)
+    # of the boundary values alone.
+    initial, floor = column_dots(boundary, pulls), _least_energy(graph)
     X, iterations = conjugate_gradients(
         lambda V: graph.laplacian(V) * open_rows,
         inverse,
@@ -138,6 +146,11 @@ def _relax(graph: Graph, free: Array, boundary: Array, tol: float) -> tuple[Arra
         errors = inverse(graph.laplacian(X) * open_rows)
         light &= ~(np.abs(errors).max(axis=1) <= _ENTRY_TOL)
     return X, iterations, light
+
+
+def _least_energy(graph: Graph) -> float:
+    """What errors are relative to at the least. A constant function has no energy of its own."""
+    return _LEAST_ENERGY * median(graph.volumes)
 
 
 def _longest_walk(stored: StoredGraph, fixed: Array, nodes: Array | None) -> float:
