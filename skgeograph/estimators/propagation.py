@@ -4,14 +4,14 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse as sp
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
+from ..engine.multilevel.level import indicator
 from ..kernels import Kernel, LocallyScaled
 from ..utils.parallel import safe_openmp, single_threaded_blas
-from ..utils.typing import Array, Points, Sparse
+from ..utils.typing import Array, Points, Weights
 from ..utils.validation import check_count, check_number, check_option
 from ._affinity import build_affinity
 from ._base import Run
@@ -339,9 +339,8 @@ def _representatives(nodes: Nodes, labelled: Array) -> Array:
     return rows[:-1]
 
 
-def _read_classes(data: GraphInput, labelled: Array, labels: Array) -> tuple[Array, Array, Sparse]:
+def _read_classes(data: GraphInput, labelled: Array, labels: Array) -> tuple[Array, Array, Weights]:
     """The classes, the labelled rows that have a weight, and the indicators of their classes."""
     weighted = have_weight(data, labelled)
     classes, codes = np.unique(labels[weighted], return_inverse=True)
-    indicators = sp.eye_array(len(classes), format="csr")[codes]
-    return classes, np.flatnonzero(labelled)[weighted], indicators
+    return classes, np.flatnonzero(labelled)[weighted], indicator(codes, len(classes))

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...kernels import LocallyScaled
+from ...utils.arrays import median
 from ...utils.typing import Array, Sparse, Weights
-from ...utils.validation import compact_csr
 
 # The least scale, as a share of the median: distinct points can be closer than float64 resolves.
 _LEAST_SCALE = 1e-8
@@ -21,7 +21,7 @@ def local_scales(kernel: LocallyScaled, z: Array) -> Array:
     if z.shape[1] == 0:
         return np.ones(len(z))
     scales = np.sqrt(z[:, min(kernel.scale_neighbor, z.shape[1]) - 1])
-    return np.maximum(scales, _LEAST_SCALE * np.median(scales) or 1.0)
+    return np.maximum(scales, _LEAST_SCALE * median(scales) or 1.0)
 
 
 def hub_damping(kernel: LocallyScaled, neighbors: Array, masses: Array | None) -> Array:
@@ -36,7 +36,7 @@ def hub_damping(kernel: LocallyScaled, neighbors: Array, masses: Array | None) -
     listings = np.bincount(neighbors[:, : kernel.n_neighbors].ravel(), minlength=len(neighbors))
     damping = most / np.maximum(listings, most)
     if masses is not None:
-        damping *= np.maximum(masses / np.median(masses), 1) ** (damping - 1)
+        damping *= np.maximum(masses / median(masses), 1) ** (damping - 1)
     return damping
 
 
@@ -62,7 +62,8 @@ def local_weights(
         np.put_along_axis(W, neighbors, weights, axis=1)
         return W + W.T
     directed = lists_to_matrix(weights, neighbors, len(z))
-    return compact_csr(directed + directed.T)
+    directed.sort_indices()  # The sum is then sorted too.
+    return directed + directed.T
 
 
 def query_weights(kernel: LocallyScaled, z: Array, neighbors: Array, scales: Array) -> Array:
@@ -88,8 +89,9 @@ def nearest_by_scale(
 def lists_to_matrix(weights: Array, neighbors: Array, n_columns: int) -> Sparse:
     """The sparse matrix whose row i has weights[i] in the columns neighbors[i]."""
     n, k = neighbors.shape
-    starts = np.arange(n + 1) * k
-    return sp.csr_array((weights.ravel(), neighbors.ravel(), starts), shape=(n, n_columns))
+    index = np.int32 if max(n * k, n_columns) < 2**31 else np.int64
+    columns, starts = neighbors.astype(index).ravel(), np.arange(n + 1, dtype=index) * k
+    return sp.csr_array((weights.ravel(), columns, starts), shape=(n, n_columns))
 
 
 def intrinsic_dimension(z: Array) -> float:
@@ -97,5 +99,5 @@ def intrinsic_dimension(z: Array) -> float:
     usable = z[z[:, 0] > 0] if z.shape[1] > 1 else z[:0]
     if len(usable) == 0:
         return 1.0
-    spread = np.median(np.log(usable[:, -1:] / usable[:, :-1]).mean(axis=1))
+    spread = median(np.log(usable[:, -1:] / usable[:, :-1]).mean(axis=1))
     return float(2 / max(spread, 1e-3))

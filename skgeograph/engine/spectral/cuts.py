@@ -16,7 +16,7 @@ def between_clusters(graph: Graph, labels: Array, count: int) -> tuple[Array, Ar
     ties: Array
     if graph.is_exact and sp.issparse(stored.W):
         W = stored.W
-        pairs = np.repeat(labels, np.diff(W.indptr)) * count + labels[W.indices]
+        pairs = np.repeat(labels * count, np.diff(W.indptr)) + labels.take(W.indices)
         ties = np.bincount(pairs, W.data, count**2).reshape(count, count)
     else:
         members = np.eye(count)[labels]

@@ -76,8 +76,9 @@ def gather_known(data: GraphInput, rows: Array, values: Array | Sparse) -> Known
     )
     weights = np.ones(len(rows)) if data.weights.values is None else data.weights.values[rows]
     owners = rows if data.nodes.of_row is None else data.nodes.of_row[rows]
-    sums = sp.csr_array((weights, (owners, np.arange(len(rows)))), shape=(n, len(rows))) @ values
-    return Known(np.bincount(owners, weights, n), sums.toarray() if sp.issparse(sums) else sums)
+    sums = sp.csc_array((weights, owners, np.arange(len(rows) + 1)), (n, len(rows))) @ values
+    sums = sums.toarray(order="C") if sp.issparse(sums) else sums
+    return Known(np.bincount(owners, weights, n), sums)
 
 
 def fill_unreached(

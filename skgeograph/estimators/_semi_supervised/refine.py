@@ -16,6 +16,7 @@ import numpy as np
 
 from ...engine.solve.base import Graph
 from ...engine.spectral.cuts import conductances
+from ...utils.arrays import median, row_maxima
 from ...utils.typing import Array, Points
 from .base import Known, as_shares
 from .linear import Directions
@@ -103,7 +104,7 @@ def _deviations(shares: Array, free: Array) -> Array:
     """Each row less its mean, scaled to a length of almost one unless it is unusually short."""
     deviations = shares - 1 / shares.shape[1]
     lengths = np.sqrt(np.einsum("ij,ij->i", deviations, deviations))
-    deviations /= (lengths + _DOUBTFUL_DEVIATION * np.median(lengths[free]) + _TINY)[:, None]
+    deviations /= (lengths + _DOUBTFUL_DEVIATION * median(lengths[free]) + _TINY)[:, None]
     return deviations
 
 
@@ -112,7 +113,7 @@ def _centroid_scores(directions: Directions, shares: Array) -> Array:
     classes, n_classes, masses = shares.argmax(axis=1), shares.shape[1], directions.masses
     scores = directions.centroid_scores(classes, n_classes)
     priors = np.log(np.maximum(np.bincount(classes, masses, n_classes), masses.min()))
-    typical = masses @ scores.max(axis=1) / masses.sum()
+    typical = masses @ row_maxima(scores) / masses.sum()
     scores += _PRIOR_WEIGHT * typical * (priors - priors.mean())
     return scores
 
@@ -120,7 +121,7 @@ def _centroid_scores(directions: Directions, shares: Array) -> Array:
 def _opinion(graph: Graph, scores: Array, graph_cut: float, max_weight: float) -> Array:
     """A linear model's scores, scaled to count for less the more its classes cut the graph."""
     weight = min(max_weight, (graph_cut / _cut(graph, scores)) ** _CUT_POWER)
-    typical = graph.masses @ scores.max(axis=1) / graph.masses.sum()
+    typical = graph.masses @ row_maxima(scores) / graph.masses.sum()
     scores *= weight / max(typical, _TINY)
     return scores
 
@@ -130,5 +131,5 @@ def _cut(graph: Graph, scores: Array) -> float:
 
 
 def _softmax(logits: Array) -> Array:
-    logits -= logits.max(axis=1, keepdims=True)
+    logits -= row_maxima(logits)[:, None]
     return as_shares(np.exp(logits, out=logits))
