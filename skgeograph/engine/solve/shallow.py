@@ -40,8 +40,9 @@ _RETRY = 100.0
 
 
 def is_shallow(graph: StoredGraph, fixed: Array) -> bool:
-    """Whether `shallow_extension` is likely to finish before a Cholesky factor would."""
-    if not sp.issparse(graph.W) or graph.W.nnz > SMALL_GRAPH_ENTRIES:
+    """Whether `shallow_extension` is likely to beat the graph's own preconditioner."""
+    small = sp.issparse(graph.W) and graph.W.nnz <= SMALL_GRAPH_ENTRIES
+    if not small or graph.diagonal_gap is not None:
         return False
     reached = fixed
     for _ in range(_MAX_HOPS):

@@ -8,7 +8,7 @@ from reference import energy_error, harmonic, laplacian
 from sklearn.neighbors import kneighbors_graph
 
 from skgeograph.engine.linalg import aggregation
-from skgeograph.engine.solve import shallow
+from skgeograph.engine.solve import base, shallow
 from skgeograph.engine.solve.base import StoredGraph
 from skgeograph.engine.solve.systems import harmonic_extension
 
@@ -104,6 +104,11 @@ def test_a_factor_takes_over_where_no_walk_arrives(between):
     found, _, ran = extend(halves(between), np.ones((5, 1)), 1e-5)
     assert not ran
     assert_allclose(np.median(found.reshape(3, -1), axis=1), [1, 1, 0], atol=1e-4)
+
+
+def test_the_diagonal_keeps_a_graph_that_mixes_fast(monkeypatch):
+    monkeypatch.setattr(base, "_TRIAL_ENTRIES", 0)
+    assert not extend(neighbors(d=40), np.eye(3), 1e-5)[2]
 
 
 def test_a_factor_takes_over_on_a_deep_graph():
