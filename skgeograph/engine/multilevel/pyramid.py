@@ -1,5 +1,6 @@
 """Clustering a large graph through its contraction."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from operator import call
@@ -159,23 +160,15 @@ def consensus_clusters(
     top, fewest = pyramid.top, candidates.spare_count(count)
     size = max(min(_GROUPS, top.n_nodes // _MIN_NODES_PER_GROUP), _GROUPS_PER_CLUSTER * count)
     groups, coarse = contract_to(top, size, fewest, rng)
-    row_volume, required = pyramid.row_volume, min_mass or 0.0
-    if min_mass is None:
-        min_mass = outlier_mass(pyramid.finest.masses, count)
-        kept = ~detached_nodes(weighed_by_edges(coarse, row_volume), min_mass)
-    else:
-        kept = ~detached_nodes(coarse, min_mass)
-    if kept.sum() < count or coarse.masses[kept].sum() < coarse.masses.sum() / 2:
-        kept[:] = True
+    kept, outlier_limit = _groups_to_keep(pyramid, coarse, count, min_mass)
     core, labels = kept[groups], np.full(top.n_nodes, -1)
     level, groups = top.subgraph(core), (np.cumsum(kept) - 1)[groups[core]]
-    coarse = coarse.subgraph(kept)
-    components = StoredGraph(coarse.W).components
+    components = StoredGraph(coarse.subgraph(kept).W).components
     if components.max() + 1 >= count:
         labels[core] = components[groups]
         return labels, []
     n_starts = _STARTS if pyramid.steps and count <= _FEW_CLUSTERS else 1
-    min_volume, seeds = min_mass * row_volume, rng.integers(2**63, size=n_starts)
+    min_volume, seeds = outlier_limit * pyramid.row_volume, rng.integers(2**63, size=n_starts)
 
     def from_edges(start: int) -> list[Array]:
         own = np.random.default_rng(seeds[start])
@@ -183,24 +176,50 @@ def consensus_clusters(
         moves = LocalMoves(level, own)
         return candidates.by_edges(moves, regrouped, count, min_volume, rounding, own)
 
-    tasks = [partial(from_edges, start) for start in range(n_starts)]
-    if points is not None:
-        tasks.append(partial(candidates.smoothed, level, pyramid.features(points, core, rng)))
+    features = None if points is None else pyramid.features(points, core, rng)
     # An interrupt waits for the tasks that are running, and those for many clusters are long.
     if count > _FEW_CLUSTERS or level.n_nodes < _THREADED_NODES:
         n_threads = 1
-    if sp.issparse(level.W):  # SciPy would sort the indices in place, while other tasks read them.
-        level.W.sum_duplicates()
-    results = list(progress.counted(ordered_map(call, tasks, n_threads), len(tasks) + 1))
-    found = results[0]
-    for others in results[1:n_starts]:
+    (found, *restarts), smoothed = _run_starts(level, from_edges, n_starts, features, n_threads)
+    for others in restarts:
         for place, pair in enumerate(zip(found, others, strict=False)):
             found[place] = best_clustering(level, pair, count)
     methods = ["modularity", "eigenvectors"][: len(found)]
-    if points is not None:
-        found += candidates.by_features(level, results[-1], groups, found[0], n_threads)
+    if smoothed is not None:
+        found += candidates.by_features(level, smoothed, groups, found[0], n_threads)
         methods.append("features")
     found = [each for each in found if each.max() + 1 == count]
-    large = [each for each in found if np.bincount(each, level.masses).min() >= required]
+    large = [each for each in found if np.bincount(each, level.masses).min() >= (min_mass or 0)]
     labels[core] = consensus(level, large or found, count)
     return labels, methods
+
+
+def _groups_to_keep(
+    pyramid: Pyramid, groups: Level, count: int, min_mass: float | None
+) -> tuple[Array, float]:
+    """The mask of the groups that are no outliers, and the mass below which one may be."""
+    if min_mass is None:
+        min_mass = outlier_mass(pyramid.finest.masses, count)
+        kept = ~detached_nodes(weighed_by_edges(groups, pyramid.row_volume), min_mass)
+    else:
+        kept = ~detached_nodes(groups, min_mass)
+    if kept.sum() < count or groups.masses[kept].sum() < groups.masses.sum() / 2:
+        kept[:] = True
+    return kept, min_mass
+
+
+def _run_starts(
+    level: Level,
+    from_edges: Callable[[int], list[Array]],
+    n_starts: int,
+    features: Array | None,
+    n_threads: int,
+) -> tuple[list[list[Array]], list[Array] | None]:
+    """The candidates of each start and, computed beside them, the smoothed features if any."""
+    tasks = [partial(from_edges, start) for start in range(n_starts)]
+    if features is not None:
+        tasks.append(partial(candidates.smoothed, level, features))
+    if sp.issparse(level.W):  # SciPy would sort the indices in place, while other tasks read them.
+        level.W.sum_duplicates()
+    results = list(progress.counted(ordered_map(call, tasks, n_threads), len(tasks) + 1))
+    return results[:n_starts], None if features is None else results[-1]
