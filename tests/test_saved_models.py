@@ -32,6 +32,16 @@ def each_file(pattern):
     return pytest.mark.parametrize("path", paths, ids=names)
 
 
+def assert_same_arrays(model, arrays):
+    """Stored arrays are exact. The last bits of one computed on demand depend on the processor."""
+    for name, rows in arrays.items():
+        found, where = getattr(model, name)[:KEPT_ROWS], f"{type(model).__name__}.{name}"
+        if name in vars(model) or rows.dtype.kind != "f":
+            assert_array_equal(found, rows, err_msg=where)
+        else:
+            assert_allclose(found, rows, rtol=1e-10, atol=1e-12, err_msg=where)
+
+
 @each_file("*")
 def test_a_saved_estimator_opens_whole_and_answers_the_same(path):
     saved = joblib.load(path)
@@ -42,8 +52,7 @@ def test_a_saved_estimator_opens_whole_and_answers_the_same(path):
         assert_allclose(model.predict_proba(queries), saved["probabilities"], rtol=1e-6, atol=1e-9)
     assert_allclose(answer(model, queries), saved["answers"], rtol=1e-6, atol=1e-9)
     assert set(saved.get("attributes", [])) <= set(fitted_attributes(model))
-    for name, rows in saved.get("arrays", {}).items():
-        assert_array_equal(getattr(model, name)[:KEPT_ROWS], rows, err_msg=name)
+    assert_same_arrays(model, saved.get("arrays", {}))
     assert isinstance(model.plan_, Plan) and "multiply" in repr(model.plan_)
     assert repr(clone(model)) == repr(model)
     if "restored" in saved:
@@ -76,8 +85,7 @@ def test_saved_drop_ins_answer_the_same(tmp_path):
         model = saved["model"]
         answers = compat_answer(model, saved["queries"])
         assert_allclose(answers, saved["answers"], rtol=1e-6, atol=1e-9, err_msg=path.name)
-        for name, rows in saved["arrays"].items():
-            assert_array_equal(getattr(model, name)[:KEPT_ROWS], rows, err_msg=path.name)
+        assert_same_arrays(model, saved["arrays"])
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
