@@ -10,8 +10,9 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from functools import cache
-from typing import TypeVar
+from contextvars import Context
+from functools import cache, partial
+from typing import Generic, TypeVar
 
 import joblib
 import numpy as np
@@ -81,30 +82,62 @@ def _start_worker() -> None:
     limit_worker_thread()
 
 
+class _Job(Generic[Result]):
+    """A task that is offered to the pool, and that the calling thread may take back."""
+
+    def __init__(self, work: Callable[[], Result], pool: ThreadPoolExecutor) -> None:
+        self._work, self.future = work, pool.submit(work)
+
+    def run_here_unless_started(self) -> None:
+        """Run the task as a worker would: in an empty context, and keeping its error for later."""
+        if not self.future.cancel():
+            return
+        self.future = Future()
+        try:
+            _worker.busy = True
+            self.future.set_result(Context().run(self._work))
+        except Exception as error:
+            self.future.set_exception(error)
+        finally:
+            _worker.busy = False
+
+
 def ordered_map(
     function: Callable[[Task], Result], tasks: Iterable[Task], n_threads: int
 ) -> Iterator[Result]:
     """Yield function(task) for each task, in order, computed on `n_threads` threads.
 
-    An interrupt waits only for the tasks that are running. A call from inside a task runs in
-    that task's thread.
+    The calling thread is one of them. If it slept instead, the system would often wake two
+    workers on one core, and leave them there for milliseconds. An interrupt waits only for the
+    tasks that are running. A call from inside a task runs in that task's thread.
     """
     tasks = list(tasks)
     with single_threaded_blas():
         if n_threads == 1 or len(tasks) <= 1 or getattr(_worker, "busy", False):
             yield from map(function, tasks)
             return
-        pool = _pool(n_threads, os.getpid())
-        pending: deque[Future[Result]] = deque()
+        pool = _pool(n_threads - 1, os.getpid())
+        pending: deque[_Job[Result]] = deque()
         try:
             for task in tasks:
-                pending.append(pool.submit(function, task))
+                pending.append(_Job(partial(function, task), pool))
                 if len(pending) >= _QUEUED * n_threads:
-                    yield pending.popleft().result()
+                    yield _first_result(pending)
             while pending:
-                yield pending.popleft().result()
+                yield _first_result(pending)
         finally:
-            wait([future for future in pending if not future.cancel()])
+            wait([job.future for job in pending if not job.future.cancel()])
+
+
+def _first_result(pending: deque[_Job[Result]]) -> Result:
+    """Remove the first job and return its result. Until that is ready, work on the others."""
+    for job in pending:
+        if pending[0].future.done():
+            break
+        job.run_here_unless_started()
+    result = pending[0].future.result()
+    pending.popleft()
+    return result
 
 
 def run_all(
