@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.sparse as sp
 
+from ...utils.arrays import median
 from ...utils.pairwise import paired
 from ...utils.parallel import slices
 from ...utils.typing import Array, Points
@@ -37,14 +38,14 @@ def near_copies(X: Points) -> RowGroups | None:
     size = min(n, _NEAR_SAMPLE)
     sample = X[np.random.default_rng(0).choice(n, size, replace=False)]
     others = np.arange(1, min(size, 100))
-    step = _NEAR * np.sqrt(np.median(paired(sample, others, sample, others - 1, distance=True)))
+    step = _NEAR * np.sqrt(median(paired(sample, others, sample, others - 1, distance=True)))
     centre = 0.0 if sp.issparse(X) else sample[0].astype(np.float64)
 
     def rounded(Z: Points, side: float) -> Points:
         return compact_csr((Z / side).rint()) if sp.issparse(Z) else np.rint((Z - centre) / side)
 
     def count_distinct(Z: Points) -> int:
-        return len(np.unique(_row_hashes(Z, seed=0)))
+        return 1 + int(np.count_nonzero(np.diff(np.sort(_row_hashes(Z, seed=0)))))
 
     coarse = count_distinct(rounded(sample, step)) if step else size
     if step and coarse == n:

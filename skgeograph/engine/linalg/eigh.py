@@ -118,7 +118,7 @@ def _by_arpack(
         or _rest_is_below(values[-1] * (1 + tol), by_columns, values, vectors, np.float64)
     ):
         return None
-    images = matrix @ vectors
+    images = thin_product(matrix, vectors, 1)
     residuals = np.linalg.norm(images - vectors * values, axis=0)
     return Eigenpairs(values, vectors, images, (residuals + noise) / values)
 
