@@ -72,9 +72,9 @@ _worker = threading.local()
 
 
 @cache
-def _pool(n_threads: int, process: int) -> ThreadPoolExecutor:
+def _pool(n_workers: int, process: int) -> ThreadPoolExecutor:
     """Starting threads costs as much as a small product. A forked child needs its own."""
-    return ThreadPoolExecutor(n_threads, "skgeograph", _start_worker)
+    return ThreadPoolExecutor(n_workers, "skgeograph", _start_worker)
 
 
 def _start_worker() -> None:

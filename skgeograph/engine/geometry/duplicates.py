@@ -45,7 +45,7 @@ def near_copies(X: Points) -> RowGroups | None:
         return compact_csr((Z / side).rint()) if sp.issparse(Z) else np.rint((Z - centre) / side)
 
     def count_distinct(Z: Points) -> int:
-        return 1 + int(np.count_nonzero(np.diff(np.sort(_row_hashes(Z, seed=0)))))
+        return len(np.unique(_row_hashes(Z, seed=0)))
 
     coarse = count_distinct(rounded(sample, step)) if step else size
     if step and coarse == n:

@@ -17,7 +17,6 @@ import approx_chol
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.linalg.lapack import dpotrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ...utils.parallel import run_all, slices
@@ -111,7 +110,7 @@ def _dense_factor(W: Array, diagonal: Array, n_threads: int) -> Operator:
 
     def solve(B: Array) -> Array:
         def some_columns(part: slice) -> Array:
-            return dpotrs(A.T, scale * B[:, part])[0]
+            return scipy.linalg.cho_solve((A.T, False), scale * B[:, part], check_finite=False)
 
         return scale * np.hstack(run_all(some_columns, slices(B.shape[1], 32), n_threads))
 

@@ -89,3 +89,8 @@ def test_a_product_in_blocks_of_rows_is_scipys(monkeypatch):
     monkeypatch.setattr(products, "_TASK_ENTRIES", 1000)
     W = network(0.1)
     assert_array_equal(products.SparseProduct(W, 2)(B), W @ B)
+
+
+def test_a_dense_factor_without_free_nodes_gives_zeros():
+    inverse = StoredGraph(1 - np.eye(3)).factor(np.ones(3), np.zeros(3, bool))
+    assert inverse(np.ones((3, 2))).tolist() == [[0, 0]] * 3
