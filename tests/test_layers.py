@@ -22,6 +22,7 @@ LAYERS = [
     "engine.affinity",
     "engine.spectral",
     "engine.multilevel",
+    "engine.regression",
     "engine.kernel_pca",
     "engine",
     "estimators",

@@ -13,11 +13,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ..engine.affinity.stored import can_store, stored_matrix, storing_pays
 from ..engine.kernel_pca import precomputed_components, principal_components
 from ..engine.kernel_pca.base import Components
-from ..engine.kernel_pca.expansion import Expansion, Products
-from ..engine.kernel_pca.ridge import solve_ridge, solve_stored
 from ..engine.linalg.eigh import ROWS_PER_VECTOR, lapack_eigenpairs
 from ..engine.linalg.lanczos import block_width
 from ..engine.plan import Workload
+from ..engine.regression.expansion import Expansion, Products
+from ..engine.regression.ridge import solve_ridge, solve_stored
 from ..kernels import Cosine, Kernel, Linear
 from ..utils.limits import require_memory
 from ..utils.parallel import slices

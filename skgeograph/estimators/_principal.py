@@ -7,9 +7,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ..engine.geometry.variance import total_variance
 from ..engine.kernel_pca.base import Components
-from ..engine.kernel_pca.expansion import Products
 from ..engine.neighbors import nearest_neighbors
 from ..engine.plan import Plan, Step, multiply_step
+from ..engine.regression.expansion import Products
 from ..kernels import Gaussian, Kernel
 from ..utils.typing import Array, Points
 from ..utils.validation import check_option

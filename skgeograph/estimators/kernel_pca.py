@@ -10,9 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..engine.kernel_pca import precomputed_components, principal_components
 from ..engine.kernel_pca.base import Components
-from ..engine.kernel_pca.expansion import Expansion, Products
-from ..engine.kernel_pca.preimage import fit_ridge
 from ..engine.kernel_pca.reduced import evaluation_accuracy
+from ..engine.regression.expansion import Expansion, Products
+from ..engine.regression.preimage import fit_ridge
 from ..kernels import Kernel
 from ..utils.limits import require_memory
 from ..utils.parallel import resolve_threads, single_threaded_blas

@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_limits
 
 from skgeograph import compat
 from skgeograph.compat import _eigenmap, _neighbors, kernel_pca, propagation
-from skgeograph.engine.kernel_pca import ridge
 from skgeograph.engine.multiply import dense
+from skgeograph.engine.regression import ridge
 
 X, Y = blobs(600, radius=2.5)
 NEW = blobs(40, radius=2.5, seed=1)[0]

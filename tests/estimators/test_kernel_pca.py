@@ -13,8 +13,8 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skgeograph import KernelPCAApprox, kernels
-from skgeograph.engine.kernel_pca import expansion
 from skgeograph.engine.multiply import dense
+from skgeograph.engine.regression import expansion
 from skgeograph.utils.parallel import single_threaded_blas
 
 

@@ -24,10 +24,10 @@ from ...utils.limits import memory_limit, require_memory
 from ...utils.typing import Array, Points, Sparse
 from ..geometry.coarsen import centroids, grid_cells
 from ..linalg.lanczos import block_width
+from ..regression.expansion import DENSE_POINTS, Expansion, Products
 from . import full as exact
 from . import reduced
 from .base import Components, require_finite
-from .expansion import DENSE_POINTS, Expansion, Products
 from .signs import finished, sign_keys
 
 # Cells pay up to this many varying features, and while they merge this many points on average:

@@ -13,7 +13,7 @@ import numpy as np
 from ...kernels import Kernel
 from ...utils.typing import Array, Points
 from ..linalg.lanczos import Eigenpairs
-from .expansion import Expansion
+from ..regression.expansion import Expansion
 
 
 class Components(NamedTuple):

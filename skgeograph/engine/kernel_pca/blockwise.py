@@ -28,10 +28,10 @@ from ...utils.pairwise import squared_norms
 from ...utils.parallel import ordered_map, single_threaded_blas, slices
 from ...utils.typing import Array, Points
 from ..linalg.lanczos import block_width
+from ..regression.expansion import Expansion, row_blocks
+from ..regression.nystroem import Moments, Span, block_moments, choose_landmarks, span_components
 from .base import Components, require_finite
 from .error_estimate import STANDARD_ERRORS, unexplained_matrix, unexplained_norm
-from .expansion import Expansion, row_blocks
-from .nystroem import Moments, Span, block_moments, choose_landmarks, span_components
 from .signs import finished, sign_candidates, sign_keys
 
 # A pass costs the square of the landmarks for each row, and its moments 8 bytes times that.

@@ -14,7 +14,7 @@ from ...utils.parallel import matmul, slices
 from ...utils.typing import Array, Points
 from ..linalg.eigh import matrix_eigenpairs
 from ..linalg.lanczos import temple_errors
-from .nystroem import Span
+from ..regression.nystroem import Span
 
 # The sampling error that is reported, in standard errors.
 STANDARD_ERRORS = 4

@@ -18,8 +18,8 @@ from ..linalg.eigh import ROWS_PER_VECTOR, all_eigenpairs, matrix_eigenpairs, th
 from ..linalg.lanczos import Eigenpairs, basis_size, block_width, largest_eigenpairs
 from ..multiply.adjacency import checked_apply
 from ..multiply.base import Product
+from ..regression.expansion import DENSE_POINTS, FINEST_PRODUCT, Expansion, Products
 from .base import Components, as_components, centred, expansion_coefficients, require_finite
-from .expansion import DENSE_POINTS, FINEST_PRODUCT, Expansion, Products
 
 # The error of float64 arithmetic on a matrix, relative to its Frobenius norm.
 ROUNDING = 1e-15

@@ -17,11 +17,18 @@ from ...utils.parallel import matmul, ordered_map, run_all, slices
 from ...utils.typing import Array, Points
 from ..geometry.coarsen import grid_cells
 from ..linalg.lanczos import block_width, width_with_gap
+from ..regression.expansion import DENSE_POINTS, Expansion, Products, row_blocks
+from ..regression.nystroem import (
+    Moments,
+    Span,
+    block_moments,
+    choose_landmarks,
+    draw_rows,
+    span_components,
+)
 from .base import Components, require_finite
 from .error_estimate import orthonormalize, sampled_ritz, unexplained_matrix, unexplained_norm
-from .expansion import DENSE_POINTS, Expansion, Products, row_blocks
 from .full import dense_components, is_narrow, iterated_components, kernel_norm, product_tol
-from .nystroem import Moments, Span, block_moments, choose_landmarks, draw_rows, span_components
 
 # Cells, landmarks and checked rows to begin with: at least so many, and so many for each vector.
 _CELLS_PER_VECTOR = 30

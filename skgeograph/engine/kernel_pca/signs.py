@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...utils.typing import Array, Points
+from ..regression.expansion import Expansion
 from .base import Components
-from .expansion import Expansion
 
 # Scores within this fraction of a component's extreme compete to fix its sign.
 _NEAR_EXTREME = 0.9

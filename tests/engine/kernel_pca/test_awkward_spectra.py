@@ -9,7 +9,7 @@ from clouds import CLOUDS
 
 from skgeograph import kernels
 from skgeograph.engine.kernel_pca import blockwise, principal_components
-from skgeograph.engine.kernel_pca.expansion import Products
+from skgeograph.engine.regression.expansion import Products
 from skgeograph.utils.parallel import single_threaded_blas
 
 FEATURES = {"dense": 5, "cells": 2, "landmarks": 6, "lanczos": 6, "blockwise": 3}

@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from skgeograph.engine.kernel_pca.nystroem import (
+from skgeograph.engine.kernel_pca.signs import _sign, sign_candidates
+from skgeograph.engine.linalg.eigh import lapack_eigenpairs, matrix_eigenpairs, thin_product
+from skgeograph.engine.linalg.lanczos import largest_eigenpairs
+from skgeograph.engine.regression.nystroem import (
     Moments,
     Span,
     block_moments,
     draw_rows,
     span_components,
 )
-from skgeograph.engine.kernel_pca.signs import _sign, sign_candidates
-from skgeograph.engine.linalg.eigh import lapack_eigenpairs, matrix_eigenpairs, thin_product
-from skgeograph.engine.linalg.lanczos import largest_eigenpairs
 from skgeograph.kernels import Gaussian
 from skgeograph.utils.parallel import single_threaded_blas
 

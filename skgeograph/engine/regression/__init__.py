@@ -1,0 +1,1 @@
+"""Kernel expansions, and the regressions that fit them."""
