@@ -20,6 +20,7 @@ from sklearn.neighbors import KNeighborsTransformer
 from skgeograph import (
     KernelGraphTransformer,
     KernelPCAApprox,
+    LaplacianRegressor,
     SparsifiedSpectralClustering,
     SparsifiedSpectralEmbedding,
     compat,
@@ -118,6 +119,36 @@ def coarsened_estimators():
     yield "coarsened_rbf", fit(GRAPH_ESTIMATORS[0], rows, y, gamma=0.1), queries
 
 
+def walked_rows(codes, width):
+    """Rows of whole numbers that compress well: each code stands for a place on a random walk."""
+    steps = np.random.default_rng(0).integers(-9, 10, (codes.shape[1], 64, width))
+    places = np.clip(np.round(3 * codes).astype(int) + 32, 0, 63)
+    rows = steps.cumsum(axis=1)[np.arange(codes.shape[1]), places]
+    return rows.reshape(len(codes), -1).astype(np.float32)
+
+
+def documents(n, length=10):
+    """Sparse weights of words, half of them common ones and half from the row's own topic."""
+    rng = np.random.default_rng(0)
+    words = 60 * (1 + np.arange(n) % 40)[:, None] + rng.integers(60, size=(n, length))
+    words[:, : length // 2] = rng.integers(40, size=(n, length // 2))
+    rows = np.repeat(np.arange(n), length)
+    return sp.csr_array((rng.integers(64, 256, n * length) / 64, (rows, words.ravel())))
+
+
+def searching_estimators():
+    """Models so large that new rows get approximate neighbours, which depend on the settings."""
+    X = walked_rows(blobs(20_000, 8, radius=2.0)[0], 32)
+    model = build(SparsifiedSpectralClustering).fit(X[:18_000])  # Its graph is contracted, too.
+    yield "inverted_file", model, X[18_000:]
+    X, y = documents(26_300), np.arange(26_000) % 7 / 1
+    yield "inverted_index", build(LaplacianRegressor).fit(X[:26_000], y), X[26_000:]
+    X = walked_rows(blobs(3300, 6, radius=2.0)[0], 6)
+    model = build(LaplacianRegressor, metric="minkowski", metric_params={"p": 3})
+    # Reversed rows are unlike the others, so a shortlist misses some of their neighbours.
+    yield "shortlist", model.fit(X[:3000], y[:3000]), X[3000:, ::-1]
+
+
 def kernel_pca_routes():
     plane, space = blobs(6100)[0].astype(np.float32), blobs(3100, 8)[0].astype(np.float32)
     for route, X, params in [
@@ -151,6 +182,7 @@ def estimators():
         small_estimators,
         metric_estimators,
         coarsened_estimators,
+        searching_estimators,
         kernel_pca_routes,
         dask_estimators,
     ):
@@ -219,7 +251,7 @@ def save_missing(folder, files):
     folder.mkdir(parents=True, exist_ok=True)
     for name, saved in files:
         if not (folder / f"{name}.joblib").exists():
-            joblib.dump(saved, folder / f"{name}.joblib", compress=9)
+            joblib.dump(saved, folder / f"{name}.joblib", compress=("xz", 9))
 
 
 if __name__ == "__main__":

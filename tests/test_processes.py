@@ -10,6 +10,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 from joblib import Parallel, delayed, parallel_config
 from numpy.testing import assert_array_equal
@@ -28,8 +29,12 @@ LATER = blobs(40, 6, radius=3.0, seed=1)[0]
 
 def answers(kind=SparsifiedSpectralClustering, **params):
     model = fit(kind, X, Y, **params)
-    # Labels alone would agree even if the bits behind them did not.
-    return model.embedding_ if kind is SparsifiedSpectralClustering else answer(model, LATER)
+    return clustering(model) if kind is SparsifiedSpectralClustering else answer(model, LATER)
+
+
+def clustering(model):
+    """The labels, and the embedding: either could agree while the other does not."""
+    return np.column_stack([model.labels_, model.embedding_])
 
 
 def blas_threads():
@@ -101,7 +106,7 @@ def test_ctrl_c_in_the_middle_of_a_product_stops_the_fit_and_a_refit_works(monke
     with pytest.raises(NotFittedError):
         model.predict(LATER)
     assert blas_threads() == before
-    assert_array_equal(model.fit(X).embedding_, answers(gamma=0.3))
+    assert_array_equal(clustering(model.fit(X)), answers(gamma=0.3))
 
 
 def compilations(code, folder, **environment):

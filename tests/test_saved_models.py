@@ -42,15 +42,24 @@ def assert_same_arrays(model, arrays):
             assert_allclose(found, rows, rtol=1e-10, atol=1e-12, err_msg=where)
 
 
+def assert_same_answers(found, expected, path):
+    """An inverted file rounds to bytes, so another processor may change a rare row's neighbours."""
+    if path.stem.endswith("inverted_file"):
+        same = np.isclose(found, expected, rtol=1e-6, atol=1e-9).reshape(len(found), -1).all(axis=1)
+        assert same.mean() >= 0.997
+    else:
+        assert_allclose(found, expected, rtol=1e-6, atol=1e-9)
+
+
 @each_file("*")
 def test_a_saved_estimator_opens_whole_and_answers_the_same(path):
     saved = joblib.load(path)
     model, queries = saved["model"], saved["queries"]
     if "predictions" in saved:
-        assert_allclose(model.predict(queries), saved["predictions"], rtol=1e-6, atol=1e-9)
+        assert_same_answers(model.predict(queries), saved["predictions"], path)
     if "probabilities" in saved:
-        assert_allclose(model.predict_proba(queries), saved["probabilities"], rtol=1e-6, atol=1e-9)
-    assert_allclose(answer(model, queries), saved["answers"], rtol=1e-6, atol=1e-9)
+        assert_same_answers(model.predict_proba(queries), saved["probabilities"], path)
+    assert_same_answers(answer(model, queries), saved["answers"], path)
     assert set(saved.get("attributes", [])) <= set(fitted_attributes(model))
     assert_same_arrays(model, saved.get("arrays", {}))
     assert isinstance(model.plan_, Plan) and "multiply" in repr(model.plan_)

@@ -12,6 +12,7 @@ from skgeograph import (
     KernelGraphTransformer,
     LaplacianLabelPropagation,
     LaplacianRegressor,
+    SparsifiedSpectralClustering,
     SparsifiedSpectralEmbedding,
 )
 from skgeograph.estimators import _rows
@@ -21,6 +22,7 @@ from skgeograph.estimators._input import read_input
 kinds = pytest.mark.parametrize(
     "kind",
     [
+        SparsifiedSpectralClustering,
         SparsifiedSpectralEmbedding,
         LaplacianLabelPropagation,
         LaplacianRegressor,

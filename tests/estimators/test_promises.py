@@ -113,6 +113,7 @@ OTHER_VALUES = {
     "n_neighbors": 23,
     "metric": "cosine",
     "n_components": 3,
+    "n_clusters": 4,
     "objective": "poisson",
     "alpha": 0.5,
     "class_prior": [1, 1, 8],
@@ -120,9 +121,14 @@ OTHER_VALUES = {
 }
 
 
-@pytest.mark.parametrize(
-    "kind", [k for k in GRAPH_ESTIMATORS if k is not SparsifiedSpectralClustering]
-)
+def detailed_answer(model, queries):
+    """`answer`, or for a clustering its embedding and probabilities, which show more."""
+    if isinstance(model, SparsifiedSpectralClustering):
+        return np.append(model.embedding_, model.predict_proba(queries))
+    return answer(model, queries)
+
+
+@graph_estimators
 @pytest.mark.parametrize(
     "kernel",
     ["auto", "rbf", "poly", "nearest_neighbors", "precomputed", kernels.LocallyScaled()],
@@ -132,12 +138,12 @@ def test_each_parameter_of_the_model_acts_or_is_named_in_a_warning_or_an_error(k
     rows, queries = np.abs(X), np.abs(LATER)
     if kernel == "precomputed":
         rows, queries = kernels.Gaussian()(X), kernels.Gaussian()(LATER, X)
-    default = answer(fit(kind, rows, Y, kernel=kernel), queries)
+    default = detailed_answer(fit(kind, rows, Y, kernel=kernel), queries)
     for name in sorted(OTHER_VALUES.keys() & kind().get_params()):
         with warnings.catch_warnings():
             warnings.filterwarnings("error", f"{name}=")
             try:
-                found = answer(
+                found = detailed_answer(
                     fit(kind, rows, Y, kernel=kernel, **{name: OTHER_VALUES[name]}), queries
                 )
             except (UserWarning, ValueError) as told:
