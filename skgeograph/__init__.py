@@ -1,4 +1,4 @@
-"""scikit-learn estimators on complete kernel graphs that are never formed."""
+"""scikit-learn estimators on neighbour graphs and complete kernel graphs, in linear memory."""
 
 from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
@@ -8,16 +8,18 @@ from .estimators.clustering import SparsifiedSpectralClustering
 from .estimators.embedding import SparsifiedSpectralEmbedding
 from .estimators.graph_transformer import KernelGraphTransformer
 from .estimators.kernel_pca import KernelPCAApprox
+from .estimators.neighbor_graph import NeighborGraph
 from .estimators.propagation import LaplacianLabelPropagation
 from .estimators.regression import LaplacianRegressor
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "KernelGraphTransformer",
     "KernelPCAApprox",
     "LaplacianLabelPropagation",
     "LaplacianRegressor",
+    "NeighborGraph",
     "SparsifiedSpectralClustering",
     "SparsifiedSpectralEmbedding",
     "engine",

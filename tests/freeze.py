@@ -166,7 +166,7 @@ def dask_estimators():
 
     X, y = blobs(1300, radius=3.0)
     blocks = da.from_array(X[:1200], chunks=(400, -1))
-    with mock.patch("skgeograph.estimators._dask.sample.landmark_budget", return_value=300):
+    with mock.patch("skgeograph.graph.blocks.sample.landmark_budget", return_value=300):
         for kind in ESTIMATORS:
             if kind is not KernelGraphTransformer:
                 model = build(kind)

@@ -1,6 +1,7 @@
 """Imports point down the layers that docs/architecture.rst lists."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -22,10 +23,23 @@ LAYERS = [
     "engine.affinity",
     "engine.spectral",
     "engine.multilevel",
+    "engine.clustering",
+    "engine.propagation",
     "engine.regression",
     "engine.kernel_pca",
     "engine",
+    "graph",
+    "graph.blocks",
+    "estimators._docs",
+    "estimators._formats",
+    "estimators._lazy",
+    "estimators._targets",
+    "estimators._validation",
+    "estimators._base",
+    "estimators.neighbor_graph",
+    "estimators._graph_base",
     "estimators",
+    "estimators.inspection",
     "compat",
     "plot",
 ]
@@ -55,3 +69,15 @@ def imported_names(path):
 def test_a_module_imports_nothing_from_a_higher_layer(path):
     own = layer_of(path.relative_to(PACKAGE).with_suffix("").parts)
     assert [".".join(name) for name in imported_names(path) if layer_of(name) > own] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    def name_of(path):
+        return path.relative_to(PACKAGE).with_suffix("").parts
+
+    names = {name_of(path) for path in MODULES}
+    imports = {
+        name_of(path): {part for name in imported_names(path) for part in (name, name[:-1])} & names
+        for path in MODULES
+    }
+    assert set(TopologicalSorter(imports).static_order()) == names

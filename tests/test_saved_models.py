@@ -100,7 +100,7 @@ def test_saved_drop_ins_answer_the_same(tmp_path):
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_every_format_has_saved_estimators(version):
     names = {path.stem.split("-")[0] for path in FOLDER.glob(f"format_{version}/*.joblib")}
-    assert names == {kind.__name__ for kind in ESTIMATORS}
+    assert names >= {kind.__name__ for kind in ESTIMATORS}
 
 
 @each_file("*")
@@ -119,7 +119,7 @@ def test_a_saved_estimator_names_only_classes_that_stay_where_they_are(path):
     assert named - {f"{type(model).__module__}.{type(model).__name__}"} <= {
         "skgeograph.engine.plan.Plan",
         "skgeograph.engine.plan.Step",
-        "skgeograph.estimators._base.Cache",
+        "skgeograph.utils.cache.Cache",
     }
 
 

@@ -1,77 +1,34 @@
-"""What all estimators share: the frame of a fit, progress bars, and the saved format."""
+"""What all estimators share: the frame of a fit, and the saved format."""
 
-import warnings
-from collections.abc import Callable, Iterator
+import copy
+import os
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
-from sklearn.utils import get_tags
+from sklearn.utils.validation import check_memory
 
-from ..utils import progress
+from ..graph.blocks.arrays import is_dask_array
+from ..graph.run import Run
+from ..utils.cache import Cache  # Models of formats 1 and 2 name it in this module.
 from ..utils.parallel import resolve_threads, safe_openmp, single_threaded_blas
+from ..utils.stages import showing_stages
 from ..utils.typing import Array
 from ..utils.validation import as_generator
-from ._dask.blocks import ROW_ATTRIBUTES, is_dask, is_dask_array, is_dask_frame, with_names
-from ._dask.inputs import Blocks, aligned_blocks
-from ._dask.sample import Sample, Strata, sample_rows
+from ._lazy import unsaved
 
-# Raise this when fitted attributes change, and convert older states in `__setstate__`.
-FORMAT_VERSION = 2
-
-Value = TypeVar("Value")
+# Raise this when fitted attributes change, and convert older states in `_formats`.
+FORMAT_VERSION = 3
 
 
-class Cache:
-    """Indexes and factors that are rebuilt on demand. A pickle or a copy of it is empty."""
-
-    def __init__(self) -> None:
-        self._items: dict[str, Any] = {}
-
-    def get(self, name: str, build: Callable[[], Value]) -> Value:
-        """The item of this name, built if it is not there yet."""
-        if name not in self._items:
-            self._items[name] = build()
-        return self._items[name]
-
-    def __reduce__(self) -> tuple[type["Cache"], tuple[()]]:
-        return Cache, ()
-
-
-class Run:
-    """The randomness, threads and progress of one fit."""
-
-    def __init__(self, name: str, random_state: Any, n_jobs: int | None, verbose: bool) -> None:
-        self.rng: np.random.Generator = as_generator(random_state)
-        self.n_threads = resolve_threads(n_jobs)
-        # The blocks of a Dask array, if the driver holds only a sample of them.
-        self.blocks: Blocks | None = None
-        self._name, self._verbose = name, verbose
-
-    @contextmanager
-    def stage(self, what: str) -> Iterator[Callable[[float], object]]:
-        """Show a bar for the work inside the block, which reports through `utils.progress`."""
-        if not self._verbose:
-            yield lambda fraction: None
-            return
-        with warnings.catch_warnings():
-            # In a notebook without widgets the bar is text, which serves as well.
-            warnings.filterwarnings("ignore", "IProgress not found")
-            from tqdm.auto import tqdm
-
-        layout = "{desc} {percentage:3.0f}% {bar} {elapsed_s:.2f} s"
-        with tqdm(total=1, desc=f"{self._name}: {what:<24}", bar_format=layout, miniters=0) as bar:
-            # Only the end of the block fills the bar.
-            with progress.reporting_to(lambda done: bar.update(min(done, 0.99) - bar.n)):
-                yield progress.report
-            bar.n = 1
-
-
-class KernelEstimator(BaseEstimator):
+class Estimator(BaseEstimator):
     """Base of the estimators. A subclass does the work of `fit` inside `_fitting`."""
 
-    kernel: Any
+    # The attributes with an entry for each row of X, which are lazy after a fit on a Dask array.
+    _row_attributes: ClassVar[tuple[str, ...]] = ()
+
     n_jobs: int | None
     random_state: Any
     verbose: bool
@@ -81,48 +38,49 @@ class KernelEstimator(BaseEstimator):
     @contextmanager
     def _fitting(self) -> Iterator[Run]:
         """The estimator counts as fitted only once the block has run to its end."""
-        if not isinstance(self.verbose, bool | int | np.bool_ | np.integer):
-            raise ValueError(f"verbose={self.verbose!r} must be True or False.")
-        run = Run(type(self).__name__, self.random_state, self.n_jobs, bool(self.verbose))
-        self.__dict__.pop("_format_version", None)
-        self.__dict__.pop("_unsaved", None)
-        self._cache, self._sampled, self._positions = Cache(), False, None
-        with single_threaded_blas(), safe_openmp():
+        with self._running(self.random_state, self.verbose) as run:
+            self.__dict__.pop("_format_version", None)
+            self.__dict__.pop("_unsaved", None)
+            self._cache, self._sampled, self._positions = Cache(), False, None
             yield run
         self._format_version = FORMAT_VERSION
 
-    def _in_memory(
-        self,
-        run: Run,
-        X: Any,
-        y: Any,
-        sample_weight: Any,
-        strata: Strata = "targets",
-    ) -> tuple[Any, Any, Any]:
-        """X, y and the weights as they are or, for a Dask array or frame, as a weighted sample."""
-        if not is_dask(X) or (self._precomputed and is_dask_frame(X)):
-            return X, y, sample_weight
-        if self._precomputed:
-            raise ValueError("A 'precomputed' X must be in memory, and not a Dask array.")
-        blocks = aligned_blocks(X, y, sample_weight)
-        sample = self._sample(blocks, strata, run)
-        run.blocks = None if sample.complete else blocks
-        self._sampled, self._positions = not sample.complete, sample.positions
-        return with_names(sample.X, X), None if y is None else sample.y, sample.weights
-
-    def _sample(self, blocks: Blocks, strata: Strata, run: Run) -> Sample:
-        allow_nan = get_tags(self).input_tags.allow_nan
-        with run.stage("sampling the rows"):
-            return sample_rows(blocks, strata, run.rng, allow_nan, compact=self._reads_float32)
+    @contextmanager
+    def _running(self, random_state: Any = 0, verbose: Any = False) -> Iterator[Run]:
+        """The threads, randomness, disk cache and progress bars of the work inside the block."""
+        if not isinstance(verbose, bool | int | np.bool_ | np.integer):
+            raise ValueError(f"verbose={verbose!r} must be True or False.")
+        memory = getattr(self, "memory", None)
+        if memory is not None:
+            memory = check_memory(os.fspath(memory) if isinstance(memory, os.PathLike) else memory)
+        run = Run(self._n_threads, as_generator(random_state), memory)
+        title = type(self).__name__ if verbose else None
+        with single_threaded_blas(), safe_openmp(), showing_stages(title):
+            yield run
 
     @property
-    def _reads_float32(self) -> bool:
-        """Whether a fit works on float32 rows as they are, without a copy in float64."""
-        return False
+    def _n_threads(self) -> int:
+        return resolve_threads(self.n_jobs)
+
+    def _is_named(self, parameter: str, name: str) -> bool:
+        """Whether the estimator has this parameter, and it is set to this string."""
+        value = getattr(self, parameter, None)
+        return isinstance(value, str) and value == name
 
     @property
     def _precomputed(self) -> bool:
-        return isinstance(self.kernel, str) and self.kernel == "precomputed"
+        """Whether X has a column for each training row."""
+        return self._is_named("kernel", "precomputed") or self._is_named("metric", "precomputed")
+
+    def _for_workers(self) -> Self:
+        """A copy of the estimator as it is now, which answers for blocks of a Dask array."""
+        frozen = copy.copy(self)
+        # The names of the features have been checked, and blocks have none.
+        for name in (*self._row_attributes, "feature_names_in_"):
+            frozen.__dict__.pop(name, None)
+        # Each worker thread takes one block, so threads of our own would only compete.
+        frozen.n_jobs = 1
+        return frozen
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_format_version")
@@ -143,7 +101,7 @@ class KernelEstimator(BaseEstimator):
     if not TYPE_CHECKING:  # A type checker would take any name for an attribute.
 
         def __getattr__(self, name: str) -> Any:
-            if name in ROW_ATTRIBUTES and name in vars(self).get("_unsaved", ()):
+            if name in self._row_attributes and name in vars(self).get("_unsaved", ()):
                 raise unsaved(self, name)
             # A property that has raised an AttributeError raises it again, with its own message.
             return object.__getattribute__(self, name)
@@ -155,16 +113,3 @@ class KernelEstimator(BaseEstimator):
                 f"this release reads formats up to {FORMAT_VERSION}. Upgrade skgeograph."
             )
         super().__setstate__(state)
-
-
-def unsaved(estimator: Any, name: str) -> AttributeError:
-    """The error for a lazy attribute of a fit on a Dask array that has been saved and loaded."""
-    method = "predict" if hasattr(estimator, "predict") else "transform"
-    ways = {
-        "label_distributions_": "Use predict_proba(X).",
-        "eigenvectors_": "Use transform(X) / np.sqrt(eigenvalues_).",
-    }
-    way = ways.get(name, f"Use {method}(X).")
-    if method == "predict" and name in ("outliers_", "hierarchy_", "embedding_"):
-        way = f"Compute {name} before saving, or fit again. predict(X) still gives the labels."
-    return AttributeError(f"{name} is not saved with a fit on a Dask array, as it is lazy. {way}")

@@ -5,7 +5,16 @@ from typing import TypeVar
 
 Class = TypeVar("Class", bound=type)
 
+_METRIC = """\
+metric : str or callable, default="euclidean"
+    The distance between rows: any name that `NearestNeighbors` knows, your own function of
+    two rows, or "precomputed" if X holds distances. See :ref:`metrics`.
+metric_params : dict, default=None
+    The parameters of the metric, such as ``{"p": 3}`` for "minkowski", or the further keyword
+    arguments of a function."""
+
 _SHARED = {
+    "metric": _METRIC,
     "kernel": """\
 kernel : str, Kernel or LocallyScaled, default="auto"
     "auto" links each point to its neighbours, at a scale that follows the local density. "rbf",
@@ -17,13 +26,11 @@ gamma : float, default=None
 n_neighbors : int, default=None
     For "auto" and "nearest_neighbors": the neighbours of each distinct point, counting itself.
     None means 10 for "nearest_neighbors", and lets "auto" choose.
-metric : str or callable, default="euclidean"
-    The distance between rows: any name that `NearestNeighbors` knows, your own function of
-    two rows, or "precomputed" if X holds distances. See :ref:`metrics`.
-metric_params : dict, default=None
-    The parameters of the metric, such as ``{"p": 3}`` for "minkowski", or the further keyword
-    arguments of a function.""",
+"""
+    + _METRIC,
     "running": """\
+memory : str, path or joblib.Memory, default=None
+    A folder that caches the neighbours, so that a grid search finds them once for each fold.
 n_jobs : int, default=None
     Threads, as in joblib, but None uses all that are available. Results do not depend on it.
 random_state : int, RandomState or Generator, default=None
@@ -31,6 +38,8 @@ random_state : int, RandomState or Generator, default=None
 verbose : bool, default=False
     Whether to show a progress bar for each stage.""",
     "fitted": """\
+graph_ : NeighborGraph
+    The rows with their neighbours. A fit that takes it in place of X does not search again.
 kernel_ : Kernel, LocallyScaled or "precomputed"
     The kernel that was used.
 plan_ : Plan
@@ -40,9 +49,9 @@ n_features_in_ : int
 feature_names_in_ : ndarray of shape (n_features_in_,)
     Their names, if X had any.""",
     "rows": """\
-X : array-like or sparse matrix of shape (n_samples, n_features)
+X : array-like or sparse matrix of shape (n_samples, n_features), or NeighborGraph
     The rows; or their square matrix of weights if ``kernel="precomputed"``, and of distances
-    if ``metric="precomputed"``.""",
+    if ``metric="precomputed"``. A fitted graph brings its rows, metric and weights.""",
     "weights": """\
 sample_weight : array-like of shape (n_samples,), default=None
     How much each row counts. Only the ratios of the weights matter.""",

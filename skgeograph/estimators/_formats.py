@@ -5,20 +5,41 @@ from typing import Any
 import numpy as np
 
 from ..kernels import LocallyScaled
-from ._base import FORMAT_VERSION, Cache
+from ..utils.cache import Cache
 
 # The default of format 1, which only kernel="nearest_neighbors" read.
 _FORMAT_1_NEIGHBORS = 10
 
 
 def upgrade_graph_state(state: dict[str, Any]) -> dict[str, Any]:
-    """The state in the current format. A state that is current or unfitted is returned as it is.
+    """The state in the current format. A state that is current or unfitted is returned as it is."""
+    for version, upgrade in ((1, _from_format_1), (2, _from_format_2)):
+        if state.get("_format_version") == version:
+            state = upgrade(dict(state)) | {"_format_version": version + 1}
+    return state
 
-    Format 1 kept the rows, the map to points and the nodes as separate attributes.
-    """
-    if state.get("_format_version") != 1:
-        return state
-    state = dict(state)
+
+def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 kept the rows without their metric, and a clustering kept its Dask array."""
+    space = state["_graph"]["space"]
+    state["_data"] = {
+        "rows": state.pop("_training"),
+        "metric": {
+            "name": space["metric"],
+            "params": space.get("params", {}),
+            "linear_map": space.get("linear_map"),
+        },
+        "arguments": {"metric": state["metric"], "metric_params": state.get("metric_params")},
+        "seed": 0,
+    }
+    frame_nodes = state.pop("_frame_nodes", None)
+    if state.pop("_lazy_rows", True) is None:
+        state["_all_nodes"] = frame_nodes
+    return state
+
+
+def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 kept the rows, the map to points and the nodes as separate attributes."""
     kernel, cosine = state["kernel_"], state.pop("_cosine")
     metric = "cosine" if cosine else "euclidean"
     space = {
@@ -42,7 +63,6 @@ def upgrade_graph_state(state: dict[str, Any]) -> dict[str, Any]:
         state["n_neighbors"] = None
     if "_node_labels" in state:
         _upgrade_clustering(state)
-    state["_format_version"] = FORMAT_VERSION
     return state
 
 

@@ -1,37 +1,36 @@
-"""The bases of the graph estimators: what they keep from a fit, and how they answer for rows.
-
-A fit merges rows into nodes (`_input`), builds their graph (`_affinity`), solves on it, and keeps
-the rows and the nodes (`_rows`, `_fitted_graph`) to extend its answer to new rows.
-"""
+"""The bases of the graph estimators: how they read X, what they keep, and how they answer."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
+from sklearn.exceptions import NotFittedError
+from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from ..engine.geometry.duplicates import RowIndex
 from ..engine.plan import Plan, Step
-from ..engine.spectral.eigen import BYTES_PER_ENTRY
-from ..kernels import Kernel, LocallyScaled
-from ..utils.limits import require_memory
-from ..utils.parallel import resolve_threads, single_threaded_blas
+from ..graph.blocks.reader import hold_rows
+from ..graph.blocks.sample import Strata
+from ..graph.build import graph_from_state
+from ..graph.dataset import Dataset
+from ..graph.metrics import read_metric
+from ..graph.nodes import Nodes
+from ..graph.presets import GraphKernel, local_gamma, read_kernel
+from ..graph.reading import check_neighbor_kernel, purpose_of
+from ..graph.row_graph import row_graph
+from ..graph.rows import check_sample_weight
+from ..graph.run import Run
+from ..graph.weighted import WeightedGraph
+from ..kernels import Gaussian, Kernel, LocallyScaled
+from ..utils.parallel import single_threaded_blas
+from ..utils.stages import stage
 from ..utils.typing import Array, Points, Sparse
-from ..utils.validation import check_number, compact_csr, refuse_negative
-from ._affinity import Affinity
-from ._base import KernelEstimator, Run
-from ._coarsen import Nodes
-from ._dask.inputs import Blocks
-from ._dask.rarity import Rarity
-from ._dask.sample import Sample, Strata, sample_rows
-from ._fitted_graph import FittedGraph
+from ..utils.validation import check_number
+from ._base import Estimator
 from ._formats import upgrade_graph_state
-from ._input import GraphInput, read_input
-from ._metrics import read_metric
-from ._row_graph import row_graph
-from ._rows import TrainingRows
-from ._validation import check_X
+from ._validation import copy_features, read_dataset, read_queries
+from .neighbor_graph import NeighborGraph
 
 # Clusters turn on small differences between eigenvectors, so these are held far inside eps.
 RESIDUAL_PER_EPS = 0.02
@@ -39,74 +38,112 @@ RESIDUAL_PER_EPS = 0.02
 NODES_PER_EIGENVECTOR = 60
 
 
-class GraphEstimator(KernelEstimator):
+class GraphEstimator(Estimator):
     """What the estimators on a graph Laplacian share."""
 
+    kernel: Any
     gamma: float | None
     n_neighbors: int | None
     metric: str | Callable[..., float]
-    # An estimator that was saved in format 1 has no attribute of this name.
+    # An estimator that was saved in an earlier format may lack these two attributes.
     metric_params: dict[str, Any] | None = None
+    memory: Any = None
     kernel_: Kernel | LocallyScaled | str
     plan_: Plan
-    _training: TrainingRows
-    _graph: FittedGraph
+    _data: Dataset
+    _graph: WeightedGraph
 
-    def _sample(self, blocks: Blocks, strata: Strata, run: Run) -> Sample:
-        """A sample that favours the regions that a first sample has shown to be rare."""
-        first = super()._sample(blocks, strata, run)
-        if first.complete:
-            return first
-        with run.stage("sampling rare regions"):
-            metric = read_metric(self.metric, self.metric_params, first.X.shape[1])
-            rarity = Rarity.of(first.X, metric, run.rng)
-            del first
-            compact = self._reads_float32
-            return sample_rows(
-                blocks, strata, run.rng, allow_nan=True, importance=rarity, compact=compact
+    @property
+    def graph_(self) -> NeighborGraph:
+        check_is_fitted(self)
+        if self._sampled or self._positions is not None:
+            raise AttributeError("graph_ needs a fit on rows in memory, and not on Dask's blocks.")
+        if self.kernel_ == "precomputed":
+            raise AttributeError("graph_ lists neighbours, and kernel='precomputed' seeks none.")
+        return NeighborGraph._of(self, self._data)
+
+    def _read_nodes(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        run: Run,
+        *,
+        strata: Strata = "targets",
+        min_rows: int = 1,
+    ) -> tuple[Nodes, GraphKernel, Any]:
+        """The distinct points of X, the kernel, and the part of y that belongs to the held rows."""
+        held = hold_rows(
+            X,
+            y,
+            sample_weight,
+            run.rng,
+            strata=strata,
+            square=self._precomputed,
+            allow_nan=get_tags(self).input_tags.allow_nan,
+            compact=self._links_neighbors,
+            metric=partial(read_metric, self.metric, self.metric_params),
+        )
+        self._sampled, self._positions = held.blocks is not None, held.positions
+        with stage("reading the rows"):
+            if isinstance(X, NeighborGraph):
+                self._data = self._read_graph(X)
+            else:
+                self._data = read_dataset(self, held.X, held.weights, min_rows)
+            kernel = read_kernel(self.kernel, self.gamma, self.n_neighbors, self.n_features_in_)
+            if isinstance(X, NeighborGraph) and sample_weight is not None:
+                weights = check_sample_weight(sample_weight, len(self._data.rows))
+                self._data = self._data.reweighted(weights, purpose_of(kernel))
+            nodes = self._data.nodes(purpose_of(kernel))
+            if isinstance(kernel, Kernel) or kernel == "rbf":
+                self._require_euclidean(nodes)
+            if kernel == "rbf":
+                kernel = Gaussian(local_gamma(nodes.points, run.n_threads))
+            check_neighbor_kernel(nodes, kernel)
+        return held.standing_for_all(nodes), kernel, held.y
+
+    def _read_graph(self, graph: NeighborGraph) -> Dataset:
+        """The rows of a graph that is passed as X, if the parameters agree with it."""
+        data = _dataset_of(graph)
+        if self._is_named("kernel", "precomputed"):
+            raise ValueError(
+                "kernel='precomputed' reads X as weights, but X is a NeighborGraph, which holds "
+                "rows and distances. Leave kernel at its default."
+            )
+        is_default = self._is_named("metric", "euclidean") and not self.metric_params
+        if not is_default:
+            own = read_metric(self.metric, self.metric_params, graph.n_features_in_)
+            if not own.is_same(data.metric):
+                raise ValueError(
+                    f"metric={self.metric!r} with metric_params={self.metric_params!r} contradicts "
+                    f"the NeighborGraph, which was fitted with {data.arguments}. Leave both at "
+                    "their defaults, or fit a graph with this metric."
+                )
+        data.rows.require_unchanged(every_row=True)
+        copy_features(graph, self)
+        return data
+
+    def _require_euclidean(self, nodes: Nodes) -> None:
+        """Refuse a kernel's formula where it would be evaluated at another distance."""
+        if not nodes.space.is_euclidean or nodes.space.metric == "haversine":
+            raise ValueError(
+                f"kernel={self.kernel!r} with gamma={self.gamma!r} is a formula in Euclidean "
+                f"distances or inner products, which metric={self._data.arguments['metric']!r} "
+                "does not give. Use kernel='auto', 'nearest_neighbors' or a LocallyScaled, with "
+                "gamma=None; or compute the weights yourself, and pass kernel='precomputed'."
             )
 
     @property
-    def _reads_float32(self) -> bool:
-        """A neighbour graph does. A kernel's formula needs float64."""
-        automatic = isinstance(self.kernel, str) and self.kernel == "auto" and self.gamma is None
+    def _links_neighbors(self) -> bool:
+        """Whether the kernel is the automatic one, or another locally scaled one."""
+        automatic = self._is_named("kernel", "auto") and self.gamma is None
         return automatic or isinstance(self.kernel, LocallyScaled)
 
-    def _read_input(self, X: Any, sample_weight: Any, run: Run, min_rows: int = 1) -> GraphInput:
-        """Validate rows that are in memory, and merge equal ones."""
-        with run.stage("reading the rows"):
-            return read_input(self, X, sample_weight, run, min_rows=min_rows, sampled=self._sampled)
-
-    def _store_graph(self, data: GraphInput, affinity: Affinity, **steps: Step | None) -> None:
+    def _keep(self, graph: WeightedGraph, **steps: Step | None) -> None:
         """Keep what new rows will need, and record the plan with the `steps` that ran."""
-        self._training = data.rows
-        self._graph = affinity.fitted
-        self.kernel_ = affinity.fitted.kernel
-        self.plan_ = affinity.plan(**steps)
-
-    @property
-    def _row_metric(self) -> str | None:
-        """The name of the metric by which X is read. None for a function, and for given weights."""
-        named = isinstance(self.metric, str) and not super()._precomputed
-        return str(self.metric) if named else None
-
-    @property
-    def _precomputed(self) -> bool:
-        return super()._precomputed or self._row_metric == "precomputed"
-
-    @property
-    def _n_threads(self) -> int:
-        return resolve_threads(self.n_jobs)
-
-    def _on_rows(self, nodes: Nodes, values: Array, extend: Callable[[Points], Array]) -> Array:
-        """The nodes' values on the training rows. Rows without a node are treated as new."""
-        if nodes.of_row is None:
-            return values
-        result = values.take(nodes.of_row, axis=0)
-        new = nodes.of_row < 0
-        if new.any():
-            result[new] = extend(self._training.X[new])
-        return result
+        self._graph = graph.without_weights()
+        self.kernel_ = graph.kernel
+        self.plan_ = graph.plan(**steps)
 
     def _predict_rows(
         self, X: Any, stored: Callable[[Array], Array], extend: Callable[[Points], Array]
@@ -117,60 +154,41 @@ class GraphEstimator(KernelEstimator):
         """
         X = self._validate_queries(X)
         with single_threaded_blas():
-            matches = self._match_training_rows(X)
+            matches = self._data.rows.match(X)
             result = stored(np.maximum(matches, 0))
             new = matches < 0
             if new.any():
                 result[new] = extend(X if new.all() else X[new])
         return result
 
-    def _match_training_rows(self, X: Points) -> Array:
-        """For each row the training row that it equals, or -1."""
-        # The training rows as a whole match themselves, even where two of them are equal.
-        if self._training.equals(X):
-            return np.arange(X.shape[0])
-        return self._cache.get("rows", lambda: RowIndex(self._training.X)).find(X)
-
     def _validate_queries(self, X: Any) -> Points:
-        """Rows for a fitted estimator, dense or sparse as the training rows were."""
+        """Rows for a fitted estimator. A `NeighborGraph` stands for its own."""
         check_is_fitted(self)
-        self._require_unchanged_rows()
-        X = check_X(self, X, reset=False, metric=self._row_metric)
-        if self.kernel_ == "precomputed":
-            refuse_negative(X, "With kernel='precomputed', X")
-        if sp.issparse(X) != sp.issparse(self._training.X):
-            if self._row_metric == "precomputed":
-                raise ValueError(
-                    "With metric='precomputed', X must be sparse if it was in fit, and dense if it "
-                    "was dense, since an entry that is not stored is no zero."
-                )
-            return X.toarray() if sp.issparse(X) else compact_csr(X)
-        return X
-
-    def _require_unchanged_rows(self) -> None:
-        """Check every row before the first query, which builds the indexes, and then a sample."""
-        rows = self._training
-        self._cache.get("rows checked", lambda: rows.require_unchanged(every_row=True))
-        rows.require_unchanged(every_row=False)
+        if isinstance(X, NeighborGraph):
+            return read_queries(self, self._data, _dataset_of(X).rows.X, features_of=X)
+        return read_queries(self, self._data, X)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = self._precomputed
-        tags.input_tags.allow_nan = self._row_metric == "nan_euclidean"
+        tags.input_tags.allow_nan = (
+            self._is_named("metric", "nan_euclidean") and not self._precomputed
+        )
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
-        if "_graph" in state:
-            state["_training"] = dict(vars(self._training))
-            state["_graph"] = self._graph.to_state()
-        return state
+        return state | {
+            name: state[name].to_state() for name in ("_data", "_graph") if name in state
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(upgrade_graph_state(state))
-        if "_graph" in vars(self):
-            self._training = TrainingRows(**vars(self)["_training"])
-            self._graph = FittedGraph.from_state(vars(self)["_graph"])
+        state = upgrade_graph_state(state)
+        super().__setstate__(state)
+        if "_data" in state:
+            self._data = Dataset.from_state(state["_data"])
+        if "_graph" in state:
+            self._graph = graph_from_state(state["_graph"])
 
 
 class SparsifyingEstimator(GraphEstimator):
@@ -186,14 +204,12 @@ class SparsifyingEstimator(GraphEstimator):
 
     def _row_graph(self) -> Sparse:
         """The sparse graph on the training rows."""
-        rows = self._training
-        rows.require_unchanged(every_row=True)
-        run = Run(type(self).__name__, self._graph_seed, self.n_jobs, verbose=False)
-        with single_threaded_blas():
-            return row_graph(self._graph, rows.X, rows.weights, self._eps, run)
+        self._data.rows.require_unchanged(every_row=True)
+        with self._running(self._graph_seed) as run:
+            return row_graph(self._data, self.kernel_, self._eps, run)
 
 
-def require_eigenvector_memory(name: str, count: int, n_nodes: int) -> None:
-    """Refuse more eigenvectors than fit in memory."""
-    needed = BYTES_PER_ENTRY * n_nodes * count
-    require_memory(needed, f"{name}={count} on {n_nodes:,} points", f"Lower {name}.")
+def _dataset_of(graph: NeighborGraph) -> Dataset:
+    if not graph.__sklearn_is_fitted__():
+        raise NotFittedError("X is a NeighborGraph that is not fitted yet. Pass graph.fit(X).")
+    return graph._data

@@ -10,11 +10,11 @@ from ..engine.kernel_pca.base import Components
 from ..engine.neighbors import nearest_neighbors
 from ..engine.plan import Plan, Step, multiply_step
 from ..engine.regression.expansion import Products
+from ..graph.presets import named_kernel, own_kernel
 from ..kernels import Gaussian, Kernel
+from ..utils.caller import warn_caller
 from ..utils.typing import Array, Points
 from ..utils.validation import check_option
-from ._kernel_params import named_kernel, own_kernel
-from ._validation import warn_caller
 
 KERNEL_NAMES = ("rbf", "poly", "cosine", "linear", "precomputed", "auto")
 

@@ -1,8 +1,5 @@
-"""Validation of X and its weights, and warnings that point at the user's own line."""
+"""Validation of X: the rows of a fit, queries, and rows that are added."""
 
-import sys
-import warnings
-from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -11,24 +8,14 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
-from ..utils.typing import Array, Points
-from ..utils.validation import compact_csr
-
-_OWN_PACKAGES = ("skgeograph.", "contextlib")
-# Rows of a precomputed matrix that are inspected for the signs of a distance.
-_INSPECTED_ROWS = 64
-# A matrix of distances has a positive entry for at least this fraction of the pairs.
-_MIN_DISTINCT_PAIRS = 0.9
-
-
-def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the innermost line of the call stack that is outside this package."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OWN_PACKAGES):
-        frame = frame.f_back
-        level += 1
-    warnings.warn(message, category, stacklevel=level)
+from ..graph.dataset import Dataset
+from ..graph.distance_matrix import as_distances, warn_if_distances
+from ..graph.metrics import Metric, read_metric
+from ..graph.reading import check_rows
+from ..graph.rows import TrainingRows, check_sample_weight
+from ..utils.caller import warn_caller
+from ..utils.typing import Points
+from ..utils.validation import compact_csr, refuse_negative
 
 
 def check_X(
@@ -39,114 +26,115 @@ def check_X(
     The array may be the caller's own, so never write to it, and copy it to keep it. Under the
     `metric` "nan_euclidean" it may hold NaN, and under "precomputed" it holds distances.
     """
+    # Without ensure_2d, this checks only the names of the columns.
+    validate_data(estimator, X, reset=reset, skip_check_array=True, ensure_2d=False)
+    points = _as_points(estimator, X, metric, min_rows)
+    if reset:
+        estimator.n_features_in_ = points.shape[1]
+    else:
+        _require_width(estimator, points)
+    return points
+
+
+def read_dataset(estimator: Any, X: Any, sample_weight: Any, min_rows: int = 1) -> Dataset:
+    """The rows of a fit, under the estimator's `metric`, or as weights if its kernel says so."""
+    are_weights = estimator._is_named("kernel", "precomputed")
+    reading = None if are_weights else estimator.metric
+    points = check_X(estimator, X, reset=True, min_rows=min_rows, metric=reading)
+    metric = read_metric(estimator.metric, estimator.metric_params, points.shape[1])
+    rows = TrainingRows.keep(points, check_sample_weight(sample_weight, points.shape[0]))
+    if are_weights and not metric.is_same(Metric("euclidean", {})):
+        warn_caller(
+            f"metric={estimator.metric!r} has no effect with kernel='precomputed', where X "
+            "holds the weights themselves. Leave metric at its default."
+        )
+    if are_weights:
+        metric = Metric("affinity", {})
+    check_rows(rows.X, metric)
+    if are_weights:
+        warn_if_distances(X, points)
+    arguments = {"metric": estimator.metric, "metric_params": estimator.metric_params}
+    return Dataset(rows, metric, arguments)
+
+
+def read_queries(
+    estimator: BaseEstimator, data: Dataset, X: Any, features_of: BaseEstimator | None = None
+) -> Points:
+    """Rows for a fitted estimator, dense or sparse as the training rows are.
+
+    `features_of` is the estimator that has validated X already, and knows its columns' names.
+    """
+    data.rows.require_unchanged_for_query()
+    if features_of is None:
+        X = check_X(estimator, X, reset=False, metric=data.metric.name)
+    else:
+        _require_width(estimator, X)
+        own, theirs = (list(getattr(e, "feature_names_in_", ())) for e in (estimator, features_of))
+        if own and theirs and own != theirs:
+            raise ValueError(f"X has the columns {theirs}, but the fit had {own}.")
+        X = _as_points(estimator, X, data.metric.name)
+    if data.metric.name == "affinity":
+        refuse_negative(X, "With kernel='precomputed', X")
+    return _stored_like(data, X)
+
+
+def read_added_rows(estimator: BaseEstimator, data: Dataset, X: Any) -> Points:
+    """Rows that are to follow the training rows."""
+    data.rows.require_unchanged(every_row=True)
+    if data.metric.name != "precomputed":
+        return read_queries(estimator, data, X)
+    X, n = _as_points(estimator, X, "precomputed"), len(data.rows)
+    if X.shape[1] != n + X.shape[0]:
+        raise ValueError(
+            f"X has {X.shape[1]} features, but {type(estimator).__name__} is expecting "
+            f"{n + X.shape[0]} features as input: with metric='precomputed', added rows hold their "
+            f"distances to the {n} earlier rows, and then to themselves."
+        )
+    return _stored_like(data, X)
+
+
+def copy_features(source: BaseEstimator, target: BaseEstimator) -> None:
+    """Give an estimator the number and the names of the features that another has seen."""
+    vars(target).pop("feature_names_in_", None)
+    for name in ("n_features_in_", "feature_names_in_"):
+        if hasattr(source, name):
+            setattr(target, name, getattr(source, name))
+
+
+def _as_points(estimator: BaseEstimator, X: Any, metric: Any, min_rows: int = 1) -> Points:
     name = metric if isinstance(metric, str) else None
-    if reset and name != "precomputed" and _is_ready(X, min_rows):
-        # scikit-learn's search for other containers would take a tenth of a small fit.
-        vars(estimator).pop("feature_names_in_", None)
-        estimator.n_features_in_ = X.shape[1]
-        return X
-    X = validate_data(
-        estimator,
+    X = check_array(
         X,
-        reset=reset,
         accept_sparse="csr",
         dtype=[np.float64, np.float32],
         order="C",
         ensure_min_samples=min_rows,
         ensure_all_finite="allow-nan" if name == "nan_euclidean" else True,
+        estimator=estimator,
+        input_name="X",
     )
     if name == "precomputed":
-        return _as_distances(X)
+        return as_distances(X)
     return compact_csr(X) if sp.issparse(X) else X
 
 
-def _as_distances(D: Points) -> Points:
-    """Distances of at least zero. Stored zeros become the least float, so that they stay stored."""
-    if (least := (D.data if sp.issparse(D) else D).min(initial=0)) < 0:
+def _require_width(estimator: BaseEstimator, X: Points) -> None:
+    if X.shape[1] != estimator.n_features_in_:
         raise ValueError(
-            f"Negative values in data: with metric='precomputed', X holds distances, but it has "
-            f"the value {least:.3g}. If that is rounding, pass np.maximum(X, 0)."
-        )
-    if not sp.issparse(D):
-        return D
-    D = sp.csr_array(D, dtype=np.float64, copy=True)
-    D.data[D.data == 0] = np.finfo(np.float64).tiny
-    return compact_csr(D)
-
-
-def _is_ready(X: Any, min_rows: int) -> bool:
-    """Whether X is an array that validation would return as it is."""
-    if type(X) is not np.ndarray or X.dtype not in (np.float64, np.float32):
-        return False
-    if X.ndim != 2 or len(X) < min_rows or not X.size or not X.flags.c_contiguous:
-        return False
-    with np.errstate(all="ignore"):
-        return bool(np.isfinite(X @ np.ones(X.shape[1], X.dtype)).all())
-
-
-def check_sample_weight(sample_weight: Any, n: int) -> Array | None:
-    """One finite weight of at least zero for each row, as a new array; or None."""
-    if sample_weight is None:
-        return None
-    if np.isscalar(sample_weight):
-        sample_weight = np.full(n, sample_weight)
-    weights = check_array(
-        sample_weight, ensure_2d=False, dtype=np.float64, copy=True, input_name="sample_weight"
-    )
-    if weights.shape != (n,):
-        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {n} rows.")
-    if weights.min() < 0:
-        raise ValueError("sample_weight has negative values. It counts rows, so it is at least 0.")
-    if weights.max() == 0:
-        raise ValueError("sample_weight is zero for every row. Give at least one a weight.")
-    if not 1e-60 < weights.max() < 1e60:
-        raise ValueError(f"sample_weight reaches {weights.max():.1e}, but counts rows. Rescale it.")
-    return weights
-
-
-def warn_if_distances(given: Any, checked: Points) -> None:
-    """Warn if a square matrix of affinities, as `given` and as `checked`, looks like distances."""
-    if _lists_ascend(given) or _is_dense_distance(checked):
-        warn_caller(
-            "With kernel='precomputed', X holds affinities, which are large for similar rows, but "
-            "this X looks like distances. Pass it with metric='precomputed' and the default "
-            "kernel, or convert it, as by np.exp(-X**2 / (2 * sigma**2))."
+            f"X has {X.shape[1]} features, but {type(estimator).__name__} is expecting "
+            f"{estimator.n_features_in_} features as input."
         )
 
 
-def _lists_ascend(X: Any) -> bool:
-    """Whether each row stores its entries in ascending order, as a neighbour search leaves them."""
-    if not sp.issparse(X) or X.format != "csr" or X.has_sorted_indices:
-        return False
-    within_row = np.ones(X.nnz + 1, bool)
-    within_row[X.indptr] = False
-    steps = np.diff(X.data[: X.nnz].astype(np.float64))[within_row[1:-1]]
-    return bool((steps >= 0).all() and (steps > 0).sum() >= min(X.shape[0], _INSPECTED_ROWS))
-
-
-def _is_dense_distance(X: Points) -> bool:
-    """Whether a sample of X has a zero diagonal, and the spectrum of a distance.
-
-    Once rows and columns are centred, groups of similar rows show as large positive eigenvalues
-    of an affinity, and as large negative ones of a distance.
-    """
-    n = min(X.shape[0], _INSPECTED_ROWS)
-    if n < 4 or (sp.issparse(X) and X.nnz < _MIN_DISTINCT_PAIRS * X.shape[0] * (X.shape[0] - 1)):
-        return False
-    rows = np.random.default_rng(0).choice(X.shape[0], n, replace=False)
-    block = X[rows][:, rows]
-    block = (block.toarray() if sp.issparse(block) else block).astype(np.float64)
-    zero_diagonal = block.diagonal().max() <= 1e-6 * block.max()
-    if not zero_diagonal or np.count_nonzero(block) < _MIN_DISTINCT_PAIRS * n * (n - 1):
-        return False
-    block = (block + block.T) / block.max()
-    # The zero diagonal would add a negative eigenvalue for each row, whatever X holds.
-    means = block.sum(axis=1) / (n - 1)
-    np.fill_diagonal(block, 2 * (n - 1) / (n - 2) * (means - means.mean()) + means.mean())
-    block -= block.mean(axis=0)
-    block -= block.mean(axis=1, keepdims=True)
-    values = np.linalg.eigvalsh(block)
-    return bool(-values[0] > 2 * values[-1] + 1e-6)
+def _stored_like(data: Dataset, X: Points) -> Points:
+    if sp.issparse(X) == sp.issparse(data.rows.X):
+        return X
+    if data.metric.name == "precomputed":
+        raise ValueError(
+            "With metric='precomputed', X must be sparse if it was in fit, and dense if it was "
+            "dense, since an entry that is not stored is no zero."
+        )
+    return X.toarray() if sp.issparse(X) else compact_csr(X)
 
 
 def own_copy(points: Points, X: Points) -> Points:

@@ -1,6 +1,5 @@
-"""Spectral clustering of a kernel graph that is never formed."""
+"""Clustering by cuts of a kernel graph."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
@@ -10,25 +9,27 @@ from sklearn.base import ClusterMixin
 from sklearn.utils import ClassifierTags
 from sklearn.utils.validation import check_is_fitted
 
+from ..engine.clustering.routes import ROUNDINGS, Request
+from ..engine.clustering.search import find_clusters
+from ..engine.clustering.spectrum import Spectrum
 from ..engine.multilevel.level import renumber
+from ..graph import votes
+from ..graph.blocks.arrays import is_dask, is_dask_array, rows_in_memory
+from ..graph.build import candidate_graphs
+from ..graph.nodes import Nodes
+from ..graph.space import FEW_FEATURES
 from ..kernels import Kernel, LocallyScaled
-from ..utils.parallel import safe_openmp, single_threaded_blas, slices
+from ..utils.parallel import single_threaded_blas, slices
 from ..utils.typing import Array, Points, Sparse
 from ..utils.validation import check_count, check_number, check_option
-from ._base import Run, unsaved
-from ._clustering import votes
-from ._clustering.routes import ROUNDINGS, Request
-from ._clustering.search import find_clusters
-from ._clustering.spectrum import Spectrum
-from ._dask.blocks import by_rows, is_dask, is_dask_frame, lazily, with_known_chunks, with_names
-from ._dask.contraction import contracted
 from ._docs import with_shared_docs
 from ._graph_base import NODES_PER_EIGENVECTOR, RESIDUAL_PER_EPS, SparsifyingEstimator
-from ._input import GraphInput
+from ._lazy import by_blocks, take_rows, unsaved
 
-# In more features than this, merging close points loses the edges between them, so the graph is
-# built on all rows and then contracted.
-_MAX_COARSENED_FEATURES = 8
+# Columns that the products are planned for, when the number of clusters is not known.
+_TYPICAL_COUNT = 8
+# Outliers find their nearest cluster among at most about this many of its nodes' points.
+_MAX_HOSTS = 50_000
 # k-means and the vote take time quadratic in the clusters, which beyond this comes to hours.
 _MAX_CLUSTERS = 50_000
 
@@ -94,11 +95,12 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
     1.0
     """
 
+    _row_attributes = ("labels_", "_all_nodes")
     _node_labels: Array
     _node_levels: Array | None
     _spectrum: Spectrum
-    # After a fit on a Dask frame, the node of each of its rows.
-    _frame_nodes: Array | None = None
+    # After a fit on a Dask collection, the node of each of its rows, and not only of those held.
+    _all_nodes: Any
 
     def __init__(
         self,
@@ -113,6 +115,7 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         refine: bool | str = "auto",
         min_cluster_size: float | None = None,
         eps: float = 0.3,
+        memory: Any = None,
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
@@ -127,6 +130,7 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         self.refine = refine
         self.min_cluster_size = min_cluster_size
         self.eps = eps
+        self.memory = memory
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -148,32 +152,49 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         """
         with self._fitting() as run:
             count, refine, eps = self._read_count(), self._read_refine(), self._read_eps(run)
-            rows, _, weights = self._in_memory(run, X, None, sample_weight)
-            data = self._read_input(rows, weights, run, min_rows=2)
-            if data.nodes.points.shape[1] <= _MAX_COARSENED_FEATURES or not refine:
-                data = data.coarsened(run, NODES_PER_EIGENVECTOR * (count or 0), eps)
-            self._require_nodes(count, data.n_nodes)
-            data = contracted(data, run)
-            min_mass = self._read_min_mass(data, count)
-            request = Request(count, refine, self.assign_labels, min_mass, RESIDUAL_PER_EPS * eps)
-            result = find_clusters(data, request, run)
+            nodes, kernel, _ = self._read_nodes(X, None, sample_weight, run, min_rows=2)
+            # In many features, merging points loses the edges between them. The refined
+            # clustering then builds the graph of all, and contracts that.
+            merges = nodes.points.shape[1] <= FEW_FEATURES or not refine
+            min_nodes = NODES_PER_EIGENVECTOR * (count or 0) if merges else len(nodes)
+            nodes = nodes.coarsen(kernel, min_nodes, run, eps)
+            self._require_nodes(count, len(nodes))
+            min_mass, n_columns = self._read_min_mass(nodes, count), (count or _TYPICAL_COUNT) + 2
+            graphs = list(candidate_graphs(nodes, kernel, "clusters", n_columns, run))
+            request = Request(
+                graphs=[graph.weights for graph in graphs],
+                points=nodes.euclidean_points,
+                few_dimensions=graphs[0].few_dimensions,
+                row_mass=nodes.row_mass,
+                nearest_among=graphs[0].nearest_among(run.n_threads, _MAX_HOSTS),
+                count=count,
+                refine=refine,
+                assign_labels=self.assign_labels,
+                min_mass=min_mass,
+                tol=RESIDUAL_PER_EPS * eps,
+                rng=run.rng,
+                n_threads=run.n_threads,
+            )
+            result = find_clusters(request)
             clusters = result.clusters
-            self._store_graph(data, clusters.affinity, **clusters.steps)
-            self._node_labels, self._votes = renumber(clusters.labels[result.hosts]), True
-            self._node_outliers, self._node_levels = clusters.labels < 0, result.levels
+            chosen = next(graph for graph in graphs if graph.weights is clusters.graph)
+            self._keep(chosen, **clusters.steps)
+            self._node_labels = renumber(clusters.labels[result.hosts])
+            self._node_outliers = clusters.labels < 0
+            self._node_levels = result.levels
+            self._votes = True
             self.n_clusters_ = int(self._node_labels.max()) + 1
-            self._spectrum = Spectrum.of(result, self.n_clusters_, run)
-            self._row_nodes = self._on_rows(data.nodes, np.arange(data.n_nodes), self._place)
+            self._spectrum = Spectrum.of(result, self.n_clusters_, run.rng)
+            self._row_nodes = nodes.to_rows(np.arange(len(nodes)), self._place)
             self._number_clusters()
-            self.labels_, self._lazy_rows = self._node_labels[self._row_nodes], None
-            self._frame_nodes = None
-        if is_dask_frame(X):
-            self._frame_nodes = self._lazily("_nodes_of", X, self._row_nodes.dtype)
-            self.labels_ = self._node_labels[self._frame_nodes]
-        elif is_dask(X):
-            self.labels_, self._lazy_rows = self.predict(X), X
+        self._all_nodes = self._nodes_of(X) if is_dask(X) else None
+        if is_dask_array(X):  # A row's cluster is cheaper to find than its node.
+            self.labels_ = self.predict(X)
+        else:
+            self.labels_ = self._of_training_rows("labels_", self._node_labels)
         return self
 
+    @by_blocks(lambda self: (self._node_labels.dtype,))
     def predict(self, X: Any) -> Array:
         """The most probable cluster of each row. A training row gets its label.
 
@@ -186,13 +207,11 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         ndarray of shape (n_queries,)
             The clusters.
         """
-        check_is_fitted(self)
-        if is_dask(X):
-            return self._lazily("predict", X, self._node_labels.dtype)
         return self._predict_rows(
             X, lambda rows: self._node_labels[self._row_nodes[rows]], self._winners
         )
 
+    @by_blocks(lambda self: (np.float64, self.n_clusters_))
     def predict_proba(self, X: Any) -> Array:
         """Each cluster's fraction of a weighted vote of the training rows near each row.
 
@@ -207,12 +226,9 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         ndarray of shape (n_queries, n_clusters_)
             The probabilities. Each row sums to one.
         """
-        check_is_fitted(self)
-        if is_dask(X):
-            return self._lazily("predict_proba", X, np.float64, self.n_clusters_)
         X = self._validate_queries(X)
         with single_threaded_blas():
-            probabilities, matches = self._vote(X), self._match_training_rows(X)
+            probabilities, matches = self._vote(X), self._data.rows.match(X)
         seen = matches >= 0
         labels = self._node_labels[self._row_nodes[matches[seen]]]
         probabilities[seen] = votes.with_winners(probabilities[seen], labels)
@@ -237,36 +253,28 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
             The score. Higher is better, and a single cluster gets zero.
         """
         check_is_fitted(self)
-        if is_dask(X):
-            blocks = with_known_chunks(by_rows(X))
-            X = with_names(blocks[votes.scored_rows(len(blocks))].compute(), X)
+        X = rows_in_memory(X, votes.scored_rows)
         rows = self._validate_queries(X)
         chosen = votes.scored_rows(rows.shape[0])
-        labels, run = self.predict(X)[chosen], Run(type(self).__name__, 0, self.n_jobs, False)
-        with single_threaded_blas(), safe_openmp():
+        labels = self.predict(X)[chosen]
+        with self._running() as run:
             return votes.separation(self._graph, rows[chosen], labels, self._node_labels, run)
 
     @property
     def outliers_(self) -> Array:
-        return self._of_training_rows("outliers_", "_outliers_of", bool)
+        check_is_fitted(self)
+        return self._of_training_rows("outliers_", self._node_outliers)
 
     @property
     def hierarchy_(self) -> Array:
         check_is_fitted(self)
         if self._node_levels is None:
             raise AttributeError("hierarchy_ needs a fit with n_clusters='auto'.")
-        return self._of_training_rows(
-            "hierarchy_", "_levels_of", np.int32, len(self._node_levels)
-        ).T
+        return self._of_training_rows("hierarchy_", self._node_levels.T).T
 
     @property
     def embedding_(self) -> Array:
-        check_is_fitted(self)
-        if getattr(self, "_lazy_rows", None) is not None:
-            # The workers are sent the eigenpairs, so that none of them has to find its own.
-            values, vectors = self._eigenpairs()
-            self._spectrum = replace(self._spectrum, values=values, vectors=vectors)
-        return self._of_training_rows("embedding_", "_embed", np.float64, self._spectrum.count)
+        return self._embed(None)
 
     @property
     def eigenvalues_(self) -> Array:
@@ -295,17 +303,15 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
             return bool(self.refine)
         if not isinstance(self.refine, str) or self.refine != "auto":
             raise ValueError(f"refine={self.refine!r} must be True, False or 'auto'.")
-        if isinstance(self.kernel, str):
-            return self.kernel == "precomputed" or (self.kernel == "auto" and self.gamma is None)
-        return isinstance(self.kernel, LocallyScaled)
+        return self._links_neighbors or self._is_named("kernel", "precomputed")
 
-    def _read_min_mass(self, data: GraphInput, count: int | None) -> float | None:
+    def _read_min_mass(self, nodes: Nodes, count: int | None) -> float | None:
         """`min_cluster_size` in the unit of the nodes' masses, less a margin for rounding."""
-        size, weights = self.min_cluster_size, data.rows.weights
+        size, weights = self.min_cluster_size, nodes.rows.weights
         if size is None:
             return None
         if weights is None:
-            size, total = check_count("min_cluster_size", size), float(len(data.rows))
+            size, total = check_count("min_cluster_size", size), float(len(nodes.rows))
         else:
             size, total = check_number("min_cluster_size", size, 0), float(weights.sum())
         size *= 1 - 1e-9
@@ -314,7 +320,7 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
                 f"min_cluster_size={self.min_cluster_size!r} is too large for {count or 1} "
                 f"clusters of rows that weigh {total:g} in all. Lower it, or n_clusters."
             )
-        return size / data.weights.unit
+        return size / nodes.row_weights.unit
 
     def _require_nodes(self, count: int | None, n_nodes: int) -> None:
         if n_nodes < (count or 1):
@@ -325,7 +331,7 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
 
     def _number_clusters(self) -> None:
         """Number the clusters, on every level, by their first appearance among the rows."""
-        nodes, weights = self._row_nodes, self._training.weights
+        nodes, weights = self._row_nodes, self._data.rows.weights
         nodes = nodes if weights is None else nodes[weights > 0]
 
         def numbered(labels: Array) -> Array:
@@ -357,33 +363,16 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
             return graph.nearest_node(X, self._n_threads)
         return np.unique(labels, return_index=True)[1][self._winners(X)]
 
+    @by_blocks(lambda self: (self._row_nodes.dtype,))
     def _nodes_of(self, X: Any) -> Array:
-        """The node of each row of X, or of each training row if X is None."""
-        if X is None:
-            return self._row_nodes if self._frame_nodes is None else self._frame_nodes
+        """The node of each row."""
         return self._predict_rows(X, lambda rows: self._row_nodes[rows], self._place)
 
-    def _of_training_rows(self, name: str, method: str, dtype: Any, *width: int) -> Array:
-        """What a method gives for the training rows: lazily, if they are a Dask array."""
-        check_is_fitted(self)
-        if not hasattr(self, "_lazy_rows"):
+    def _of_training_rows(self, name: str, of_nodes: Array) -> Array:
+        """The nodes' values on the training rows: lazily, if those are a Dask array."""
+        if "_all_nodes" not in vars(self):
             raise unsaved(self, name)
-        if self._lazy_rows is None:
-            return getattr(self, method)(None)
-        return self._lazily(method, self._lazy_rows, dtype, *width)
-
-    def _lazily(self, method: str, X: Any, dtype: Any, *width: int) -> Any:
-        """`lazily`, without the graph of the spectrum, which is large and which no worker reads."""
-        light = copy.copy(self)
-        light._spectrum = replace(self._spectrum, W=None)
-        return lazily(light, method, X, dtype, *width)
-
-    def _outliers_of(self, X: Any) -> Array:
-        return self._node_outliers[self._nodes_of(X)]
-
-    def _levels_of(self, X: Any) -> Array:
-        assert self._node_levels is not None
-        return self._node_levels[:, self._nodes_of(X)].T
+        return take_rows(of_nodes, self._row_nodes if self._all_nodes is None else self._all_nodes)
 
     def _eigenpairs(self) -> tuple[Array, Array]:
         check_is_fitted(self)
@@ -391,7 +380,17 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
         return self._cache.get("eigenpairs", lambda: self._spectrum.eigenpairs(tol))
 
     def _embed(self, X: Any) -> Array:
-        return self._eigenpairs()[1][self._spectrum.rows(self._nodes_of(X))]
+        """The spectral coordinates of rows, or of the training rows if X is None."""
+        vectors = self._eigenpairs()[1]
+        places = self._spectrum.rows(np.arange(len(self._node_labels)))
+        if X is None:
+            return take_rows(vectors, self._of_training_rows("embedding_", places))
+        return take_rows(vectors, take_rows(places, self._nodes_of(X)))
+
+    def _for_workers(self) -> Self:
+        frozen = super()._for_workers()
+        frozen._spectrum = replace(self._spectrum, W=None)  # It is large, and no worker reads it.
+        return frozen
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

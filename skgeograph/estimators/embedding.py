@@ -1,4 +1,4 @@
-"""Laplacian eigenmaps (Belkin and Niyogi, 2003) of a kernel graph that is never formed."""
+"""Laplacian eigenmaps (Belkin and Niyogi, 2003) of a kernel graph."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -7,22 +7,19 @@ import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from ..engine.spectral.eigen import require_eigenvector_memory
+from ..engine.spectral.eigenmap import Eigenmap, eigenmap, with_outliers
+from ..graph.blocks.arrays import is_dask
+from ..graph.build import build_graph
+from ..graph.weighted import WeightedGraph
 from ..kernels import Kernel, LocallyScaled
+from ..utils.caller import warn_caller
+from ..utils.stages import stage
 from ..utils.typing import Array, Points, Sparse
 from ..utils.validation import check_count
-from ._affinity import Affinity, build_affinity
-from ._base import Run
-from ._dask.blocks import is_dask, lazily
-from ._dask.contraction import contracted
 from ._docs import with_shared_docs
-from ._eigenmap import Eigenmap, eigenmap
-from ._graph_base import (
-    NODES_PER_EIGENVECTOR,
-    RESIDUAL_PER_EPS,
-    SparsifyingEstimator,
-    require_eigenvector_memory,
-)
-from ._validation import warn_caller
+from ._graph_base import NODES_PER_EIGENVECTOR, RESIDUAL_PER_EPS, SparsifyingEstimator
+from ._lazy import by_blocks
 
 # A group that keeps three quarters of its edges' weight to itself may be set aside as an outlier.
 # The graph of a kernel that is named by its formula loses only groups that are all but cut off.
@@ -72,6 +69,8 @@ class SparsifiedSpectralEmbedding(
     True
     """
 
+    _row_attributes = ("embedding_",)
+
     def __init__(
         self,
         n_components: int = 2,
@@ -82,6 +81,7 @@ class SparsifiedSpectralEmbedding(
         metric: str | Callable[..., float] = "euclidean",
         metric_params: dict[str, Any] | None = None,
         eps: float = 0.3,
+        memory: Any = None,
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
@@ -93,6 +93,7 @@ class SparsifiedSpectralEmbedding(
         self.metric = metric
         self.metric_params = metric_params
         self.eps = eps
+        self.memory = memory
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -115,25 +116,24 @@ class SparsifiedSpectralEmbedding(
         with self._fitting() as run:
             count = check_count("n_components", self.n_components)
             eps = self._read_eps(run)
-            rows, _, weights = self._in_memory(run, X, None, sample_weight)
-            data = self._read_input(rows, weights, run, min_rows=2)
-            data = data.coarsened(run, NODES_PER_EIGENVECTOR * count, eps)
-            _require_nodes(count, data.n_nodes)
-            data = contracted(data, run)
-            affinity = build_affinity(data, run, "smooth", count + 2)
-            limit = _CUT_OFF_EIGENVALUE if isinstance(data.kernel, Kernel) else _OUTLIER_EIGENVALUE
-            with run.stage("finding eigenvectors"):
-                found = eigenmap(affinity.graph, count, RESIDUAL_PER_EPS * eps, limit, run.rng)
+            nodes, kernel, _ = self._read_nodes(X, None, sample_weight, run, min_rows=2)
+            nodes = nodes.coarsen(kernel, NODES_PER_EIGENVECTOR * count, run, eps)
+            _require_nodes(count, len(nodes))
+            graph = build_graph(nodes, kernel, "smooth", count + 2, run)
+            limit = _CUT_OFF_EIGENVALUE if isinstance(kernel, Kernel) else _OUTLIER_EIGENVALUE
+            with stage("finding eigenvectors"):
+                found = eigenmap(graph.weights, count, RESIDUAL_PER_EPS * eps, limit, run.rng)
             self.eigenvalues_ = found.values
-            self._node_vectors = _place_outliers(affinity, found, run)
-            self._store_graph(data, affinity)
-            self.outliers_ = self._on_rows(data.nodes, ~found.kept, _no_outliers)
-            _warn_of_pieces(affinity, found, int(self.outliers_.sum()))
-            with run.stage("placing the rows"):
-                if self._graph.interpolates:
-                    self._row_vectors = self._extend(data.rows.X)
+            nearest_among = graph.nearest_among(run.n_threads)
+            self._node_vectors = with_outliers(graph.weights, found, nearest_among)
+            self._keep(graph)
+            self.outliers_ = nodes.to_rows(~found.kept, _no_outliers)
+            _warn_of_pieces(graph, found, int(self.outliers_.sum()))
+            with stage("placing the rows"):
+                if graph.interpolates:
+                    self._row_vectors = self._extend(nodes.rows.X)
                 else:
-                    self._row_vectors = self._on_rows(data.nodes, self._node_vectors, self._extend)
+                    self._row_vectors = nodes.to_rows(self._node_vectors, self._extend)
         self.embedding_ = self._coordinates(X) if is_dask(X) else self._row_vectors
         return self
 
@@ -166,7 +166,6 @@ class SparsifiedSpectralEmbedding(
         ndarray of shape (n_queries, n_components)
             The coordinates.
         """
-        check_is_fitted(self)
         return self._coordinates(X)
 
     @property
@@ -178,9 +177,8 @@ class SparsifiedSpectralEmbedding(
     def _n_features_out(self) -> int:
         return len(self.eigenvalues_)
 
+    @by_blocks(lambda self: (np.float64, self._n_features_out))
     def _coordinates(self, X: Any) -> Array:
-        if is_dask(X):
-            return lazily(self, "_coordinates", X, np.float64, self._n_features_out)
         return self._predict_rows(X, lambda rows: self._row_vectors[rows], self._extend)
 
     def _extend(self, X: Points) -> Array:
@@ -200,38 +198,15 @@ def _no_outliers(X: Points) -> Array:
     return np.zeros(X.shape[0], bool)
 
 
-def _place_outliers(affinity: Affinity, found: Eigenmap, run: Run) -> Array:
-    """The coordinates of all nodes. An outlier takes those of the nearest node that is none."""
-    kept = found.kept
-    if kept.all():
-        return found.vectors
-    vectors = np.zeros((len(kept), found.vectors.shape[1]))
-    vectors[kept] = found.vectors
-    if affinity.fitted.points is not None:
-        vectors[~kept] = found.vectors[affinity.fitted.nearest_among(kept, run.n_threads)]
-        return vectors
-    # Without points, outliers take the mean over their edges, working outwards from the others.
-    # Those that no path reaches stay at the origin.
-    edges, placed = affinity.graph.coarse_graph.W[~kept], kept.copy()
-    outliers = np.flatnonzero(~kept)
-    while True:
-        totals = edges @ placed.astype(np.float64)
-        front = (totals > 0) & ~placed[outliers]
-        if not front.any():
-            return vectors
-        vectors[outliers[front]] = edges[front] @ vectors / totals[front, None]
-        placed[outliers[front]] = True
-
-
-def _warn_of_pieces(affinity: Affinity, found: Eigenmap, n_outliers: int) -> None:
+def _warn_of_pieces(graph: WeightedGraph, found: Eigenmap, n_outliers: int) -> None:
     """Warn of a disconnected graph, and of any change to a graph that the user has defined."""
-    n_components = affinity.graph.components.max() + 1
+    n_components = graph.weights.components.max() + 1
     if found.n_components > 1:
         warn_caller(
             f"The graph has {n_components} connected components, so the first coordinates only "
             "tell them apart. Widen the kernel, or embed each component by itself.",
         )
-    if n_outliers and (n_components > 1 or not isinstance(affinity.fitted.kernel, LocallyScaled)):
+    if n_outliers and (n_components > 1 or not isinstance(graph.kernel, LocallyScaled)):
         pieces = f"{n_components} connected components" if n_components > 1 else "loose ends"
         warn_caller(
             f"The graph has {pieces}. {n_outliers} rows in tiny groups would shrink all others to "

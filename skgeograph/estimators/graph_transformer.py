@@ -9,15 +9,16 @@ import scipy.sparse as sp
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
 from ..engine.plan import plan
+from ..graph.blocks.arrays import in_memory, is_dask_array
+from ..graph.build import build_graph
 from ..kernels import Kernel, LocallyScaled
+from ..utils.caller import warn_caller
 from ..utils.parallel import single_threaded_blas
+from ..utils.stages import stage
 from ..utils.typing import Points, Sparse
 from ..utils.validation import compact_csr
-from ._affinity import build_affinity
-from ._dask.blocks import is_dask_array
 from ._docs import with_shared_docs
 from ._graph_base import SparsifyingEstimator
-from ._validation import warn_caller
 
 # A new row's sample of a complete graph has at least this many edges.
 _MIN_SAMPLED_EDGES = 16
@@ -62,6 +63,7 @@ class KernelGraphTransformer(
         metric: str | Callable[..., float] = "euclidean",
         metric_params: dict[str, Any] | None = None,
         eps: float = _DEFAULT_EPS,
+        memory: Any = None,
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
@@ -72,6 +74,7 @@ class KernelGraphTransformer(
         self.metric = metric
         self.metric_params = metric_params
         self.eps = eps
+        self.memory = memory
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -99,23 +102,23 @@ class KernelGraphTransformer(
                     "X.compute(), or a sample of the Dask array."
                 )
             eps = self._read_eps(run)
-            data = self._read_input(X, sample_weight, run)
-            affinity = build_affinity(data, run, "edges", 1)
-            self._store_graph(data, affinity)
+            nodes, kernel, _ = self._read_nodes(in_memory(X), None, in_memory(sample_weight), run)
+            graph = build_graph(nodes, kernel, "edges", 1, run)
+            self._keep(graph)
             # The edges are the output, so they are in the units of the user's weights.
-            unit, of_row = data.weights.unit, data.nodes.of_row
+            unit, of_row = nodes.row_weights.unit, nodes.of_row
             self._graph = replace(self._graph, masses=self._graph.masses * unit)
-            if of_row is None or data.n_nodes == len(data.rows):
-                self._first_rows = np.arange(data.n_nodes)
+            if of_row is None or len(nodes) == len(nodes.rows):
+                self._first_rows = np.arange(len(nodes))
             else:
-                self._first_rows = np.unique(of_row, return_index=True)[1][-data.n_nodes :]
-            with run.stage("sparsifying"):
+                self._first_rows = np.unique(of_row, return_index=True)[1][-len(nodes) :]
+            with stage("sparsifying"):
                 if of_row is None and isinstance(self.kernel_, LocallyScaled):
-                    self.affinity_matrix_ = compact_csr(affinity.graph.coarse_graph.W * unit**2)
+                    self.affinity_matrix_ = compact_csr(graph.weights.coarse_graph.W * unit**2)
                 else:
                     self.affinity_matrix_ = self._row_graph()
             if isinstance(self.kernel_, Kernel):
-                self.plan_ = replace(plan(data.nodes.points, self.kernel_), solve=self.plan_.solve)
+                self.plan_ = replace(plan(nodes.points, self.kernel_), solve=self.plan_.solve)
             elif eps != _DEFAULT_EPS:
                 warn_caller(
                     f"eps={eps!r} has no effect with kernel={self.kernel!r}, whose graph is "
@@ -158,7 +161,7 @@ class KernelGraphTransformer(
         """
         X = self._validate_queries(X)
         with single_threaded_blas():
-            matches = self._match_training_rows(X)
+            matches = self._data.rows.match(X)
             old, new = np.flatnonzero(matches >= 0), np.flatnonzero(matches < 0)
             parts = [self.affinity_matrix_[matches[old]]]
             if len(new):

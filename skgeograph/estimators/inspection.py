@@ -3,13 +3,15 @@
 These functions are internal to the package. They keep the estimators' state out of the displays.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from ..utils.parallel import safe_openmp, single_threaded_blas
+from ..graph.point_set import PointSet
+from ..graph.row_graph import row_graph
+from ..graph.rows import TrainingRows
 from ..utils.typing import Array, Points, Sparse
-from ._base import Run
 from ._graph_base import GraphEstimator, SparsifyingEstimator
-from ._row_graph import row_graph
 from .clustering import SparsifiedSpectralClustering
 
 # The spectral error of the graph that is shown for an estimator that has no eps of its own.
@@ -29,22 +31,22 @@ def graph_among(model: GraphEstimator, X: Points) -> Sparse:
     seed, eps = 0, _DEFAULT_EPS
     if isinstance(model, SparsifyingEstimator):
         seed, eps = model._graph_seed, model._eps
-    run = Run(type(model).__name__, seed, model.n_jobs, verbose=False)
-    with single_threaded_blas(), safe_openmp():
-        return row_graph(model._graph, X, None, eps, run)
+    with model._running(seed) as run:
+        return row_graph(replace(model._data, rows=TrainingRows(X, None)), model.kernel_, eps, run)
 
 
 def neighbors_among(model: GraphEstimator, X: object, k: int) -> tuple[Array, Array]:
     """The distances to each row's k nearest others under the fitted metric, and their numbers."""
-    space, run = model._graph.space, Run(type(model).__name__, 0, model.n_jobs, verbose=False)
-    with single_threaded_blas(), safe_openmp():
-        lists = space.neighbors(space.points(validate_rows(model, X)), k, run)
+    space = model._graph.space
+    points = PointSet(space=space, points=space.points(validate_rows(model, X)))
+    with model._running() as run:
+        lists = points.neighbors(k, run)
     return np.sqrt(lists.squared_distances), lists.indices
 
 
 def outlier_rows(model: SparsifiedSpectralClustering, X: object) -> Array:
     """The mask of the rows that are outliers of the fit or, if they are new, nearest to one."""
-    return model._outliers_of(X)
+    return model.outliers_ if X is None else model._node_outliers[model._nodes_of(X)]
 
 
 def embed_rows(model: SparsifiedSpectralClustering, X: object) -> Array:

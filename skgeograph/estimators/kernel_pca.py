@@ -13,23 +13,28 @@ from ..engine.kernel_pca.base import Components
 from ..engine.kernel_pca.reduced import evaluation_accuracy
 from ..engine.regression.expansion import Expansion, Products
 from ..engine.regression.preimage import fit_ridge
+from ..graph.blocks.arrays import is_dask
+from ..graph.blocks.kernel_pca import distributed_components
+from ..graph.blocks.reader import hold_rows
+from ..graph.merging import merge_rows
+from ..graph.rows import check_sample_weight
+from ..graph.run import Run
 from ..kernels import Kernel
 from ..utils.limits import require_memory
-from ..utils.parallel import resolve_threads, single_threaded_blas
+from ..utils.parallel import single_threaded_blas
+from ..utils.stages import stage
 from ..utils.typing import Array, Points
 from ..utils.validation import check_count, check_number
 from . import _principal
-from ._base import KernelEstimator, Run
-from ._coarsen import merge_rows
-from ._dask.blocks import is_dask, lazily
-from ._dask.kernel_pca import distributed_components
-from ._validation import check_sample_weight, check_X, own_copy
+from ._base import Estimator
+from ._lazy import by_blocks
+from ._validation import check_X, own_copy
 
 # Arrays of one number for each row and component that exist at once in any fit.
 _SCORE_COPIES = 4
 
 
-class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelEstimator):
+class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     """Kernel PCA whose eigenvalues are those of the full kernel matrix, within `tol`.
 
     The matrix is stored only for a few thousand rows. Beyond that the fit merges close points or
@@ -101,6 +106,8 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
     >>> model.eigenvalues_.round(1)
     array([85.3, 82.6, 61.4])
     """
+
+    _row_attributes = ("eigenvectors_",)
 
     def __init__(
         self,
@@ -182,7 +189,6 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
         ndarray of shape (n_queries, n_components)
             The components of each row.
         """
-        check_is_fitted(self)
         return self._scores(X)
 
     def inverse_transform(self, X: Any) -> Array:
@@ -218,13 +224,14 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
     def _fit(self, X: Any, sample_weight: Any) -> None:
         with self._fitting() as run:
             count, tol = self._check_parameters()
-            rows, _, weights = self._in_memory(run, X, None, sample_weight)
-            with run.stage("reading the rows"):
-                rows = check_X(self, rows, reset=True, min_rows=2)
+            held = hold_rows(X, None, sample_weight, run.rng, square=self._precomputed)
+            self._sampled, self._positions = held.blocks is not None, held.positions
+            with stage("reading the rows"):
+                rows = check_X(self, held.X, reset=True, min_rows=2)
                 n = rows.shape[0]
                 needed = 8 * _SCORE_COPIES * n * count
                 require_memory(needed, f"n_components={count} on {n:,} rows", "Ask for fewer.")
-                weights = check_sample_weight(weights, n)
+                weights = check_sample_weight(held.weights, n)
             self._accuracy = evaluation_accuracy(tol)
             self._inverse: tuple[Kernel, Array, Array, Array] | None = None
             if self._precomputed:
@@ -237,9 +244,8 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
         self.eigenvectors_ = self._scores(X) if is_dask(X) else found.scores
         self.eigenvectors_ /= np.sqrt(np.where(found.values > 0, found.values, 1))
 
+    @by_blocks(lambda self: (np.float64, self._n_features_out))
     def _scores(self, X: Any) -> Array:
-        if is_dask(X):
-            return lazily(self, "_scores", X, np.float64, self._n_features_out)
         return self._project(check_X(self, X, reset=False))
 
     def _check_parameters(self) -> tuple[int, float]:
@@ -268,7 +274,7 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
                 f"With kernel='precomputed', X must be square, but has shape {K.shape}."
             )
         masses = np.ones(K.shape[0]) if weights is None else weights
-        with run.stage("finding components"):
+        with stage("finding components"):
             found = precomputed_components(K, masses, count, tol, run.n_threads, run.rng)
         self.kernel_: Kernel | str = "precomputed"
         self.plan_ = _principal.PRECOMPUTED_PLAN
@@ -285,7 +291,7 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
         whole: tuple[Any, Any] | None,
     ) -> Components:
         """Fit on X or, if X is only a sample, on the Dask array and weights in `whole`."""
-        with run.stage("choosing the kernel"):
+        with stage("choosing the kernel"):
             points, masses, of_row = merge_rows(X, weights)
             points = points.astype(np.float64, copy=False)
             masses = np.ones(points.shape[0]) if masses is None else masses
@@ -296,7 +302,7 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
             self.kernel_ = kernel = _principal.resolve_kernel(
                 self.kernel, self.gamma, self.degree, self.coef0, points, masses
             )
-        with run.stage("finding components"):
+        with stage("finding components"):
             products = Products(kernel, run.n_threads)
             if whole is None:
                 found, route = principal_components(points, masses, products, count, tol, run.rng)
@@ -308,7 +314,7 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
             support, self._coefficients, self._offset = found.expansion
             self._points = own_copy(support, X)
         if self.fit_inverse_transform:
-            with run.stage("learning the inverse"):
+            with stage("learning the inverse"):
                 own_kernel, functions = fit_ridge(
                     found.scores, points, masses, self.alpha, run.n_threads, run.rng
                 )
@@ -321,7 +327,7 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelE
         return found._replace(scores=scores)
 
     def _products(self, kernel: Kernel) -> Products:
-        return Products(kernel, resolve_threads(self.n_jobs))
+        return Products(kernel, self._n_threads)
 
     def _project(self, X: Points) -> Array:
         with single_threaded_blas():

@@ -1,4 +1,4 @@
-"""Semi-supervised classification on a kernel graph that is never formed."""
+"""Semi-supervised classification on a kernel graph."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -9,37 +9,36 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
 from ..engine.multilevel.level import indicator
-from ..kernels import Kernel, LocallyScaled
-from ..utils.parallel import safe_openmp, single_threaded_blas
-from ..utils.typing import Array, Points, Weights
-from ..utils.validation import check_count, check_number, check_option
-from ._affinity import build_affinity
-from ._base import Run
-from ._coarsen import Nodes
-from ._dask.blocks import is_dask, lazily
-from ._docs import with_shared_docs
-from ._graph_base import GraphEstimator
-from ._input import GraphInput
-from ._row_graph import node_graph
-from ._semi_supervised.base import (
-    as_shares,
-    coarsen_around,
+from ..engine.propagation.class_mass import check_class_prior, correct_masses
+from ..engine.propagation.known import as_shares
+from ..engine.propagation.objectives import OBJECTIVES
+from ..engine.propagation.refine import refine_shares
+from ..graph.blocks.arrays import is_dask
+from ..graph.build import build_graph
+from ..graph.labels import (
     fill_unreached,
     gather_known,
     have_weight,
+    representatives,
+    suggest_distinct_rows,
 )
-from ._semi_supervised.class_mass import check_class_prior, correct_masses
-from ._semi_supervised.objectives import OBJECTIVES
-from ._semi_supervised.refine import refine_shares
-from ._semi_supervised.suggest import margin_doubt, suggest_nodes
-from ._semi_supervised.targets import read_labels
-from ._validation import check_sample_weight, warn_caller
+from ..graph.nodes import Nodes
+from ..graph.presets import GraphKernel
+from ..graph.row_graph import row_graph
+from ..graph.rows import check_sample_weight
+from ..kernels import Kernel, LocallyScaled
+from ..utils.caller import warn_caller
+from ..utils.stages import stage
+from ..utils.typing import Array, Points, Weights
+from ..utils.validation import check_count, check_number, check_option
+from ._docs import with_shared_docs
+from ._graph_base import GraphEstimator
+from ._lazy import by_blocks
+from ._targets import read_labels
 
 _DEFAULT_ALPHA = 0.99
 # A vote of neighbours does not depend on the last digits of the solution.
 _DEFAULT_TOL, _REFINED_TOL = 1e-5, 1e-3
-# Suggestions are chosen from a sample of the points: at least so many, and so many for each label.
-_MIN_CANDIDATES, _CANDIDATES_PER_LABEL = 6000, 20
 
 
 @with_shared_docs
@@ -99,6 +98,7 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
     1.0
     """
 
+    _row_attributes = ("transduction_", "label_distributions_")
     # An estimator that was saved in format 1 has no attribute of this name.
     refine: bool | str = "auto"
 
@@ -116,6 +116,7 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
         refine: bool | str = "auto",
         unlabeled: Any = "auto",
         tol: float | None = None,
+        memory: Any = None,
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
@@ -131,6 +132,7 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
         self.refine = refine
         self.unlabeled = unlabeled
         self.tol = tol
+        self.memory = memory
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -153,31 +155,29 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
         with self._fitting() as run:
             objective = OBJECTIVES[check_option("objective", self.objective, OBJECTIVES)]
             alpha = self._read_alpha()
-            rows, y, weights = self._in_memory(run, X, y, sample_weight, "classes")
-            data = self._read_input(rows, weights, run)
-            has_label, labels = read_labels(y, self.unlabeled, len(data.rows))
-            self.classes_, labelled, indicators = _read_classes(data, has_label, labels)
+            nodes, kernel, y = self._read_nodes(X, y, sample_weight, run, strata="classes")
+            has_label, labels = read_labels(y, self.unlabeled, len(nodes.rows))
+            self.classes_, labelled, indicators = _read_classes(nodes, has_label, labels)
             prior = check_class_prior(self.class_prior, len(self.classes_))
-            refining = self._read_refine(data, prior)
+            refining = self._read_refine(kernel, prior)
             tol = self._read_tol(refining)
-            data = coarsen_around(data, labelled, run)
-            known = gather_known(data, labelled, indicators)
-            affinity = build_affinity(data, run, "classes", len(self.classes_))
-            with run.stage("spreading"):
-                shares, reached, iterations = objective(affinity.graph, known, tol, alpha)
+            nodes = nodes.coarsen_around(labelled, kernel, run)
+            known = gather_known(nodes, labelled, indicators)
+            graph = build_graph(nodes, kernel, "classes", len(self.classes_), run)
+            with stage("spreading"):
+                shares, reached, iterations = objective(graph.weights, known, tol, alpha)
                 shares, free = as_shares(shares), reached & ~known.mask
                 if refining:
-                    linear = affinity.few_dimensions is False and data.space.is_euclidean
-                    points = data.nodes.points if linear else None
-                    shares = refine_shares(affinity.graph, shares, known, free, points)
+                    points = nodes.euclidean_points if graph.few_dimensions is False else None
+                    shares = refine_shares(graph.weights, shares, known, free, points)
                 else:
-                    shares = correct_masses(affinity.graph, shares, free, prior)
-            fill_unreached(data, affinity.fitted, shares, reached, known, run)
-            self._store_graph(data, affinity)
+                    shares = correct_masses(graph.weights, shares, free, prior)
+            fill_unreached(nodes, graph, shares, reached, known, run)
+            self._keep(graph)
             self.n_iter_ = max(iterations, 1)
             self._node_shares = shares
-            self._has_label, self._node_rows = has_label, _representatives(data.nodes, labelled)
-            self._row_shares = self._on_rows(data.nodes, shares, self._extend)
+            self._has_label, self._node_rows = has_label, representatives(nodes, labelled)
+            self._row_shares = nodes.to_rows(shares, self._extend)
         lazy = is_dask(X)
         self.label_distributions_ = self.predict_proba(X) if lazy else self._row_shares
         self.transduction_ = (
@@ -185,6 +185,7 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
         )
         return self
 
+    @by_blocks(lambda self: (np.float64, len(self.classes_)))
     def predict_proba(self, X: Any) -> Array:
         """The share of each class, averaged over each row's edges to the training rows.
 
@@ -197,11 +198,9 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
         ndarray of shape (n_queries, n_classes)
             Shares that sum to one, in the order of `classes_`.
         """
-        check_is_fitted(self)
-        if is_dask(X):
-            return lazily(self, "predict_proba", X, np.float64, len(self.classes_))
         return self._predict_rows(X, lambda rows: self._row_shares[rows], self._extend)
 
+    @by_blocks(lambda self: (self.classes_.dtype,))
     def predict(self, X: Any) -> Array:
         """The class with the largest share in each row.
 
@@ -214,9 +213,6 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
         ndarray of shape (n_queries,)
             The labels.
         """
-        check_is_fitted(self)
-        if is_dask(X):
-            return lazily(self, "predict", X, self.classes_.dtype)
         return self.classes_[self.predict_proba(X).argmax(axis=1)]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -272,29 +268,19 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
                 f"n={n} is more than the {(~self._has_label).sum()} rows without a label{among}. "
                 "Lower n."
             )
-        self._require_unchanged_rows()
-        with single_threaded_blas(), safe_openmp():
-            rows = self._suggest_distinct_rows(n)
+        self._data.rows.require_unchanged_for_query()
+        graph = self._graph
+        with self._running() as run:
+            has_points = graph.points is not None and graph.space.metric != "precomputed"
+            given = None if has_points else row_graph(self._data, self.kernel_, 0.0, run)
+            rows = suggest_distinct_rows(
+                graph, given, self._node_rows, self._has_label, self._node_shares, n, run
+            )
         # Copies and rows without weight are suggested only when nothing else is left.
         others = ~self._has_label
         others[rows] = False
         rows = np.append(rows, np.flatnonzero(others)[: n - len(rows)])
         return rows if self._positions is None else self._positions[rows]
-
-    def _suggest_distinct_rows(self, n: int) -> Array:
-        run = Run(type(self).__name__, 0, self.n_jobs, verbose=False)
-        nodes = np.flatnonzero(self._node_rows >= 0)
-        labelled = self._has_label[self._node_rows[nodes]]
-        size = max(_MIN_CANDIDATES, _CANDIDATES_PER_LABEL * (n + labelled.sum()))
-        if self._graph.points is not None and self._graph.space.metric != "precomputed":
-            sample = labelled | (run.rng.permutation(len(nodes)) < size)
-            nodes, labelled = nodes[sample], labelled[sample]
-        rows, count = self._node_rows[nodes], min(n, int((~labelled).sum()))
-        if not count:
-            return rows[:0]
-        W = node_graph(self._graph, self._training.X, self._training.weights, nodes, rows, run)
-        masses, doubt = self._graph.masses[nodes], margin_doubt(self._node_shares[nodes])
-        return rows[suggest_nodes(W, masses, labelled, doubt, count, run.rng)]
 
     def _read_alpha(self) -> float:
         alpha = check_number("alpha", self.alpha, 0, 1)
@@ -310,10 +296,10 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
             return _REFINED_TOL if refining else _DEFAULT_TOL
         return check_number("tol", self.tol, 0, 1)
 
-    def _read_refine(self, data: GraphInput, prior: Array | str | None) -> bool:
+    def _read_refine(self, kernel: GraphKernel, prior: Array | str | None) -> bool:
         """Whether the solution is to be refined."""
         if isinstance(self.refine, str) and self.refine == "auto":
-            textbook = isinstance(data.kernel, Kernel) or self.kernel == "nearest_neighbors"
+            textbook = isinstance(kernel, Kernel) or self.kernel == "nearest_neighbors"
             return self.objective == "harmonic" and isinstance(prior, str) and not textbook
         if not isinstance(self.refine, bool | np.bool_):
             raise ValueError(f"refine={self.refine!r} must be True, False or 'auto'.")
@@ -328,19 +314,8 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
         return as_shares(self._graph.extend(X, self._node_shares, self._n_threads))
 
 
-def _representatives(nodes: Nodes, labelled: Array) -> Array:
-    """One row of each node: one of the `labelled` rows if it has any, and -1 if it has no row."""
-    if nodes.of_row is None:
-        return np.arange(nodes.points.shape[0])
-    # The spare last entry takes the rows without a node.
-    rows = np.full(nodes.points.shape[0] + 1, -1)
-    rows[nodes.of_row] = np.arange(len(nodes.of_row))
-    rows[nodes.of_row[labelled]] = labelled
-    return rows[:-1]
-
-
-def _read_classes(data: GraphInput, labelled: Array, labels: Array) -> tuple[Array, Array, Weights]:
+def _read_classes(nodes: Nodes, labelled: Array, labels: Array) -> tuple[Array, Array, Weights]:
     """The classes, the labelled rows that have a weight, and the indicators of their classes."""
-    weighted = have_weight(data, labelled)
+    weighted = have_weight(nodes, labelled)
     classes, codes = np.unique(labels[weighted], return_inverse=True)
     return classes, np.flatnonzero(labelled)[weighted], indicator(codes, len(classes))

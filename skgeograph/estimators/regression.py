@@ -1,31 +1,26 @@
-"""Semi-supervised regression on a kernel graph that is never formed."""
+"""Semi-supervised regression on a kernel graph."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
-from sklearn.utils.validation import check_is_fitted
 
-from ..engine.solve.base import Graph
-from ..engine.solve.systems import harmonic_extension
+from ..engine.propagation.known import extend_targets
+from ..graph.blocks.arrays import is_dask
+from ..graph.build import build_graph
+from ..graph.labels import fill_unreached, gather_known, have_weight
+from ..graph.rows import check_sample_weight
 from ..kernels import Kernel, LocallyScaled
+from ..utils.stages import stage
 from ..utils.typing import Array, Points
 from ..utils.validation import check_number
-from ._affinity import build_affinity
-from ._dask.blocks import is_dask, lazily
 from ._docs import with_shared_docs
 from ._graph_base import GraphEstimator
-from ._semi_supervised.base import (
-    Known,
-    coarsen_around,
-    fill_unreached,
-    gather_known,
-    have_weight,
-)
-from ._semi_supervised.targets import read_targets
-from ._validation import check_sample_weight
+from ._lazy import by_blocks
+from ._targets import read_targets
 
 
 @with_shared_docs
@@ -63,6 +58,8 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, GraphEstimator):
     array([0., 2., 4., 6., 8.])
     """
 
+    _row_attributes = ("transduction_",)
+
     def __init__(
         self,
         kernel: str | Kernel | LocallyScaled = "auto",
@@ -72,6 +69,7 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, GraphEstimator):
         metric: str | Callable[..., float] = "euclidean",
         metric_params: dict[str, Any] | None = None,
         tol: float = 1e-5,
+        memory: Any = None,
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
@@ -82,6 +80,7 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, GraphEstimator):
         self.metric = metric
         self.metric_params = metric_params
         self.tol = tol
+        self.memory = memory
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -103,29 +102,28 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, GraphEstimator):
         """
         with self._fitting() as run:
             tol = check_number("tol", self.tol, 0, 1)
-            rows, y, weights = self._in_memory(run, X, y, sample_weight, "targets")
-            data = self._read_input(rows, weights, run)
-            has_target, targets = read_targets(y, len(data.rows))
-            weighted = have_weight(data, has_target)
+            nodes, kernel, y = self._read_nodes(X, y, sample_weight, run)
+            has_target, targets = read_targets(y, len(nodes.rows))
+            weighted = have_weight(nodes, has_target)
             labelled = np.flatnonzero(has_target)[weighted]
             columns = targets.reshape(len(targets), -1)[weighted]
-            data = coarsen_around(data, labelled, run)
-            known = gather_known(data, labelled, columns)
-            affinity = build_affinity(data, run, "smooth", columns.shape[1] + 1)
-            with run.stage("spreading"):
-                values, reached, iterations = _extend_targets(affinity.graph, known, tol)
-            fill_unreached(data, affinity.fitted, values, reached, known, run)
-            self._store_graph(data, affinity)
+            nodes = nodes.coarsen_around(labelled, kernel, run)
+            known = gather_known(nodes, labelled, columns)
+            graph = build_graph(nodes, kernel, "smooth", columns.shape[1] + 1, run)
+            with stage("spreading"):
+                values, reached, iterations = extend_targets(graph.weights, known, tol)
+            fill_unreached(nodes, graph, values, reached, known, run)
+            self._keep(graph)
             self.n_iter_ = max(iterations, 1)
             self._node_values = values.reshape(-1, *targets.shape[1:])
-            nodes = data.nodes
-            if self._graph.interpolates and nodes.of_row is not None:
+            if graph.interpolates and nodes.of_row is not None:
                 # Rows are interpolated between coarse nodes, but labelled ones keep their value.
-                nodes = nodes._replace(of_row=np.where(known.mask[nodes.of_row], nodes.of_row, -1))
-            self._row_values = self._on_rows(nodes, self._node_values, self._extend)
+                nodes = replace(nodes, of_row=np.where(known.mask[nodes.of_row], nodes.of_row, -1))
+            self._row_values = nodes.to_rows(self._node_values, self._extend)
         self.transduction_ = self.predict(X) if is_dask(X) else self._row_values
         return self
 
+    @by_blocks(lambda self: (np.float64, *self._row_values.shape[1:]))
     def predict(self, X: Any) -> Array:
         """The mean of the fitted values over each row's edges to the training rows.
 
@@ -138,9 +136,6 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, GraphEstimator):
         ndarray of shape (n_queries,) or (n_queries, n_targets)
             The values.
         """
-        check_is_fitted(self)
-        if is_dask(X):
-            return lazily(self, "predict", X, np.float64, *self._row_values.shape[1:])
         return self._predict_rows(X, lambda rows: self._row_values[rows], self._extend)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -172,16 +167,3 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, GraphEstimator):
         values = self._node_values
         means = self._graph.extend(X, values.reshape(len(values), -1), self._n_threads)
         return means.reshape(-1, *values.shape[1:])
-
-
-def _extend_targets(graph: Graph, known: Known, tol: float) -> tuple[Array, Array, int]:
-    """The harmonic extension, the nodes that it reaches, and the solver's iterations."""
-    low, high = known.means.min(axis=0), known.means.max(axis=0)
-    middle, radius = low / 2 + high / 2, np.where(high > low, high / 2 - low / 2, 1)
-    # The extension of ones is the chance that a random walk finds a label at all.
-    boundary = np.column_stack([(known.means - middle) / radius, np.ones(known.mask.sum())])
-    extension, iterations = harmonic_extension(graph, known.mask, boundary, tol)
-    reached = extension[:, -1] > 0.5
-    values = middle + radius * extension[:, :-1] / np.where(reached, extension[:, -1], 1)[:, None]
-    values[known.mask] = known.means
-    return np.clip(values, low, high), reached, iterations

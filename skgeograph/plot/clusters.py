@@ -11,9 +11,9 @@ from sklearn.neighbors import NearestNeighbors
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from ..estimators._dask.blocks import is_dask
 from ..estimators.clustering import SparsifiedSpectralClustering
 from ..estimators.inspection import outlier_rows
+from ..graph.blocks.arrays import is_dask
 from ..utils.typing import Array
 from ..utils.validation import check_count, check_option
 from ._layout import estimator_layout, matrix_layout, row_layout

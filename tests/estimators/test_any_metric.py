@@ -16,7 +16,7 @@ from sklearn.neighbors import VALID_METRICS, KNeighborsTransformer
 
 from skgeograph import KernelGraphTransformer, LaplacianLabelPropagation, kernels
 from skgeograph import SparsifiedSpectralClustering as Clustering
-from skgeograph.estimators._metrics import NAMES
+from skgeograph.graph.metrics import NAMES
 
 graph_estimators = pytest.mark.parametrize("kind", GRAPH_ESTIMATORS)
 

@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score as agreement
 from sklearn.neighbors import kneighbors_graph
 
 from skgeograph import SparsifiedSpectralClustering, kernels
-from skgeograph.estimators import _coarsen
+from skgeograph.graph import merging
 
 
 def cluster(count=3, **params):
@@ -79,7 +79,7 @@ def test_the_number_of_clusters_is_found(count, radius, kernel):
 
 
 def test_very_many_rows_in_many_features_are_clustered_through_cells(monkeypatch):
-    monkeypatch.setattr(_coarsen, "_MAX_NODES", 1000)
+    monkeypatch.setattr(merging, "_MAX_NODES", 1000)
     X, y = blobs(BEYOND_CELLS + 60, 20)
     X[-1] += 1e100
     model = cluster(refine=False).fit(X[60:] * 1e-30)

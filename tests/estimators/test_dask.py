@@ -18,8 +18,8 @@ from skgeograph import (
     SparsifiedSpectralClustering,
     SparsifiedSpectralEmbedding,
 )
-from skgeograph.estimators._dask import sample
-from skgeograph.estimators._dask.inputs import aligned_blocks
+from skgeograph.graph.blocks import sample
+from skgeograph.graph.blocks.inputs import aligned_blocks
 
 X, y = make_moons(70_000, noise=0.06, random_state=0)
 FEW = np.where(np.arange(len(y)) % 10_000 < 2, y, -1)

@@ -11,10 +11,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 from skgeograph import SparsifiedSpectralClustering, SparsifiedSpectralEmbedding
-from skgeograph.estimators._dask import contraction, sample
-from skgeograph.estimators._dask.inputs import aligned_blocks
-from skgeograph.estimators._dask.search import Search
-from skgeograph.estimators._space import Space
+from skgeograph.graph.blocks import contraction, sample
+from skgeograph.graph.blocks.inputs import aligned_blocks
+from skgeograph.graph.point_set import PointSet
+from skgeograph.graph.space import Space
 from skgeograph.kernels import LocallyScaled
 
 
@@ -44,7 +44,7 @@ def test_the_nodes_hold_the_mass_and_the_mean_of_all_rows():
 def test_in_many_features_a_node_moves_further_the_more_rows_it_has():
     rows, _ = blobs([2000] * 3, 12)
     model, X = SparsifiedSpectralClustering(3, random_state=0).fit(rows), rows.compute()
-    first = model._training.X
+    first = model._data.rows.X
     owners = cdist(X, first).argmin(axis=1)
     sums = 2 * first
     np.add.at(sums, owners, X)
@@ -62,7 +62,8 @@ def test_the_edges_of_blocks_add_up_to_those_of_all_rows():
         near = order[1:7]
         values = (1 + z[row, near] / z[row, order[3]]) ** -3
         expected[order[0], near] += weights[row] * values / values.sum()
-    search, blocks = Search(Space(), points), aligned_blocks(da.from_array(X, 70), None, weights)
+    search = PointSet(space=Space(), points=points)
+    blocks = aligned_blocks(da.from_array(X, 70), None, weights)
     summed = contraction._summed(
         blocks,
         lambda *block: contraction._edges(search, kernel, scales, *block),
@@ -87,10 +88,10 @@ def test_twice_as_many_rows_are_kept_if_float32_holds_them_exactly(
     rows, y = blobs([1000] * 3, 20)
     X = rows.compute().round() + offset
     model = SparsifiedSpectralClustering(3, random_state=0, **params).fit(da.from_array(X, 400))
-    kept = model._training.X
+    kept = model._data.rows.X
     assert len(kept) == n_nodes and kept.dtype == dtype
     assert (kept == X[model._positions]).all()
-    assert (model._match_training_rows(X[model._positions[1:]]) >= 0).all()
+    assert (model._data.rows.match(X[model._positions[1:]]) >= 0).all()
     assert adjusted_rand_score(y, model.labels_.compute()) > 0.99
 
 
@@ -123,7 +124,7 @@ def test_the_eigenpairs_are_found_once_and_not_by_each_task(monkeypatch):
     assert model._spectrum.vectors is None
     embedding = model.embedding_
     model._cache._items.clear()  # A worker's copy arrives without it.
-    monkeypatch.setattr("skgeograph.estimators._clustering.spectrum.smallest_eigenpairs", None)
+    monkeypatch.setattr("skgeograph.engine.clustering.spectrum.smallest_eigenpairs", None)
     assert embedding.compute().std(axis=0)[1:].all()
 
 

@@ -20,7 +20,7 @@ from skgeograph import (
     SparsifiedSpectralClustering,
     SparsifiedSpectralEmbedding,
 )
-from skgeograph.estimators._dask import sample
+from skgeograph.graph.blocks import sample
 
 X, y = make_moons(600, noise=0.06, random_state=0)
 ROWS = da.from_array(X, ((250, 0, 350), 2))

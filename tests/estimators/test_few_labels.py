@@ -14,8 +14,8 @@ from sklearn.neighbors import kneighbors_graph
 from sklearn.preprocessing import normalize
 
 from skgeograph import LaplacianLabelPropagation
-from skgeograph.estimators._semi_supervised.base import Known
-from skgeograph.estimators._semi_supervised.linear import Directions
+from skgeograph.engine.propagation.known import Known
+from skgeograph.engine.propagation.linear import Directions
 
 unreached = pytest.mark.filterwarnings("ignore:No label reaches")
 

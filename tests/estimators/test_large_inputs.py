@@ -12,12 +12,10 @@ from skgeograph import (
     KernelGraphTransformer,
     LaplacianLabelPropagation,
     LaplacianRegressor,
+    NeighborGraph,
     SparsifiedSpectralClustering,
     SparsifiedSpectralEmbedding,
 )
-from skgeograph.estimators import _rows
-from skgeograph.estimators._base import Run
-from skgeograph.estimators._input import read_input
 
 kinds = pytest.mark.parametrize(
     "kind",
@@ -33,7 +31,7 @@ kinds = pytest.mark.parametrize(
 
 @pytest.fixture
 def every_X_is_large(monkeypatch):
-    monkeypatch.setattr(_rows, "_MAX_COPIED_BYTES", 0)
+    monkeypatch.setattr("skgeograph.graph.rows._MAX_COPIED_BYTES", 0)
 
 
 def rows(n=600, d=40):
@@ -45,12 +43,11 @@ def rows(n=600, d=40):
 def test_reading_float32_rows_takes_a_fraction_of_their_size(every_X_is_large, n_repeated):
     X = np.random.default_rng(0).standard_normal((40_000, 384), np.float32)
     X[len(X) - n_repeated :] = X[:n_repeated]
-    model, run = SparsifiedSpectralEmbedding(), Run("", 0, 1, verbose=False)
     tracemalloc.start()
-    data = read_input(model, X, None, run, min_rows=2, sampled=False)
+    graph = NeighborGraph().fit(X)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert data.nodes.points is X and peak < 0.3 * X.nbytes
+    assert graph._data.nodes().points is X and peak < 0.3 * X.nbytes
 
 
 @kinds

@@ -89,7 +89,8 @@ def test_the_regressor_is_the_dense_harmonic_extension_on_awkward_clouds(cloud, 
 @pytest.mark.parametrize(
     ("kind", "n", "params", "ran"),
     [
-        (SparsifiedSpectralEmbedding, 200, {}, {"neighbors": "kd_tree", "eigensolver": "lapack"}),
+        (SparsifiedSpectralEmbedding, 200, {}, {"neighbors": "kd_tree", "eigensolver": "lobpcg"}),
+        (SparsifiedSpectralEmbedding, 200, {"gamma": 1.0}, {"eigensolver": "lapack"}),
         (SparsifiedSpectralEmbedding, 900, {"gamma": 1.0}, {"eigensolver": "lobpcg"}),
         (LaplacianLabelPropagation, 200, {}, {"neighbors": "kd_tree", "solve": "pcg"}),
         (LaplacianRegressor, 200, {"gamma": 1.0}, {"solve": "pcg"}),

@@ -12,8 +12,6 @@ from ...utils.typing import Array, Sparse, Weights
 
 # The least scale, as a share of the median: distinct points can be closer than float64 resolves.
 _LEAST_SCALE = 1e-8
-# Up to this many points, SciPy's sparse bookkeeping costs more than dense arithmetic.
-_DENSE_POINTS = 256
 
 
 def local_scales(kernel: LocallyScaled, z: Array) -> Array:
@@ -48,19 +46,12 @@ def local_weights(
     damping: Array,
     masses: Array | None,
 ) -> Weights:
-    """The symmetric matrix of weights, from lists of at least `n_neighbors` neighbours.
-
-    It is sparse unless the points are very few.
-    """
+    """The symmetric matrix of weights, from lists of at least `n_neighbors` neighbours."""
     z, neighbors = z[:, : kernel.n_neighbors], neighbors[:, : kernel.n_neighbors]
     factors = kernel._densities(scales) * (1 if masses is None else masses)
     weights = kernel._closeness(z, scales[:, None], scales[neighbors]) ** -float(kernel.power)
     weights *= factors[:, None] / 2 * (factors * damping)[neighbors]
     weights[weights < np.finfo(float).tiny ** 0.9] = 0
-    if len(z) <= _DENSE_POINTS:
-        W = np.zeros((len(z), len(z)))
-        np.put_along_axis(W, neighbors, weights, axis=1)
-        return W + W.T
     directed = lists_to_matrix(weights, neighbors, len(z))
     directed.sort_indices()  # The sum is then sorted too.
     return directed + directed.T

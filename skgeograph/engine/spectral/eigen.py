@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from ...utils.limits import require_memory
 from ...utils.typing import Array
 from ..linalg.lobpcg import lobpcg
 from ..solve.base import SHIFT, Choice, Graph, StoredGraph
@@ -100,3 +101,9 @@ def _by_lapack(graph: StoredGraph, root: Array, null: Array, count: int) -> tupl
         for _ in range(_FAINT_SWEEPS):
             U[faint] = ties @ U / np.where(np.abs(slack) > 0.1, slack, np.inf)
     return values, U
+
+
+def require_eigenvector_memory(name: str, count: int, n_nodes: int) -> None:
+    """Refuse more eigenvectors than fit in memory. `name` is the parameter that asks for them."""
+    needed = BYTES_PER_ENTRY * n_nodes * count
+    require_memory(needed, f"{name}={count} on {n_nodes:,} points", f"Lower {name}.")

@@ -1,0 +1,1 @@
+"""Spreading known labels and targets over a graph, and choosing which node to label next."""

@@ -1,1 +1,0 @@
-"""Fits and answers on Dask arrays. Dask itself is imported only once one has been passed."""

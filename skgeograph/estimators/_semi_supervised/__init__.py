@@ -1,1 +1,0 @@
-"""The parts that label propagation and regression share."""

@@ -1,0 +1,91 @@
+"""Rows under a metric: all that the fits on the same rows have in common."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..engine.neighbors import NeighborLists, SearchReport
+from ..utils.cache import Cache
+from ..utils.typing import Array
+from .metrics import Metric
+from .nodes import Nodes
+from .reading import Purpose, read_nodes
+from .rows import TrainingRows
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """The training rows and their metric, with the nodes and neighbours found for them so far.
+
+    Attributes
+    ----------
+    rows : TrainingRows
+        X and `sample_weight`.
+    metric : Metric
+        The distance between rows.
+    arguments : dict
+        `metric` and `metric_params`, as the user gave them.
+    seed : int
+        Seeds approximate searches.
+    """
+
+    rows: TrainingRows
+    metric: Metric
+    arguments: dict[str, Any]
+    seed: int = 0
+    _nodes: Cache = field(default_factory=Cache, init=False, repr=False)
+
+    def nodes(self, purpose: Purpose = "neighbors") -> Nodes:
+        """The distinct points of the rows. They are found once for each purpose."""
+        return self._nodes.get(
+            purpose, lambda: read_nodes(self.rows, self.metric, purpose, self.seed)
+        )
+
+    def exact_nodes(self) -> Nodes:
+        """Nodes in which only equal rows are merged. They are those of `nodes` if possible."""
+
+        def choose() -> Nodes:
+            nodes = self.nodes()
+            if len(nodes) == len(self.rows):
+                return nodes
+            distinct = read_nodes(self.rows, self.metric, "formula", self.seed)
+            return distinct if len(distinct) > len(nodes) else nodes
+
+        return self._nodes.get("exact", choose)
+
+    def reweighted(self, weights: Array | None, purpose: Purpose) -> Self:
+        """The same rows with other weights, and with the same searches if no node comes or goes."""
+        other = replace(self, rows=replace(self.rows, weights=weights))
+        own, theirs = self.nodes(purpose), other.nodes(purpose)
+        if len(own) == len(theirs) and np.array_equal(own.own_nodes(), theirs.own_nodes()):
+            other._nodes.put(purpose, replace(theirs, searches=own.searches))
+        return other
+
+    def to_state(self, *, with_lists: bool = False) -> dict[str, Any]:
+        """Plain values, so that a pickle names no private class."""
+        state = {
+            "rows": self.rows.to_state(),
+            "metric": self.metric._asdict(),
+            "arguments": self.arguments,
+            "seed": self.seed,
+        }
+        nodes = self._nodes.peek("neighbors")
+        if with_lists and nodes is not None and nodes.kept_lists:
+            state["own_nodes"] = nodes.own_nodes()
+            state["lists"] = {
+                rough: (z, indices, tuple(report))
+                for rough, (z, indices, report) in nodes.kept_lists.items()
+            }
+        return state
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """The inverse of `to_state`."""
+        rows, metric = TrainingRows(**state["rows"]), Metric(**state["metric"])
+        data = cls(rows, metric, state["arguments"], state["seed"])
+        # A release that merges other rows than the one that saved the lists searches again.
+        if "lists" in state and np.array_equal(state["own_nodes"], data.nodes().own_nodes()):
+            for rough, (z, indices, report) in state["lists"].items():
+                data.nodes().kept_lists[rough] = NeighborLists(z, indices, SearchReport(*report))
+        return data
