@@ -33,6 +33,42 @@ def column_dots(A: Array, B: Array) -> Array:
     return np.einsum("ij,ij->j", A, B)
 
 
+class Recurrence:
+    """The steps of conjugate gradients, for callers that each have their own rule for stopping.
+
+    It updates the solutions X and their residuals R in place. Z holds the preconditioned
+    residuals, and `rz` their inner products with R.
+    """
+
+    def __init__(self, operator: Operator, precondition: Operator, X: Array, R: Array) -> None:
+        self._operator = operator
+        self._precondition = precondition
+        self.X = X
+        self.R = R
+        self.Z = precondition(R)
+        self.rz = column_dots(R, self.Z)
+        self._directions = self.Z.copy()
+        self._scratch = np.empty_like(R)
+
+    def advance(self, active: Array) -> Array:
+        """Take a step in the `active` columns, and return its length in each column.
+
+        The length is zero once rounding has taken over, and the operator no longer looks positive.
+        """
+        P, previous = self._directions, self.rz
+        AP = self._operator(P)
+        curvature = column_dots(P, AP)
+        active = active & (curvature > 0)
+        step = np.divide(previous, curvature, out=np.zeros_like(previous), where=active)
+        self.X += np.multiply(step, P, out=self._scratch)
+        self.R -= np.multiply(step, AP, out=self._scratch)
+        self.Z = self._precondition(self.R)
+        self.rz = column_dots(self.R, self.Z)
+        P *= np.divide(self.rz, previous, out=np.zeros_like(previous), where=active)
+        P += self.Z
+        return step
+
+
 @progress.portion(progress.SOLVER_PORTION)
 def conjugate_gradients(
     operator: Operator,
@@ -41,6 +77,8 @@ def conjugate_gradients(
     tol: float,
     entry_tol: Array | None = None,
     reference: Operator = np.asarray,
+    *,
+    guess: Array | None = None,
 ) -> tuple[Array, int]:
     """X with ``|X - A^+ B|_A <= tol |A^+ B|_A`` in each column, and the number of iterations.
 
@@ -56,42 +94,46 @@ def conjugate_gradients(
         Bounds on the estimated errors of entries, since the norm hardly sees light rows.
     reference : callable
         Maps the squared norms of the columns of X to those that the errors are relative to.
+    guess : ndarray of shape (n, n_columns), optional
+        Where to start. Each column is scaled to fit, so a poor guess is no worse than none.
     """
-    X, R = np.zeros_like(B), B.copy()
-    Z = precondition(R)
-    P, rz = Z.copy(), column_dots(R, Z)
-    scratch = np.empty_like(R)
-    energy, longest = np.zeros(len(rz)), np.ones(len(rz))
+    X, R = (np.zeros_like(B), B.copy()) if guess is None else _best_multiples(operator, B, guess)
+    state = Recurrence(operator, precondition, X, R)
+    initial = state.rz
+    energy = column_dots(X, B)
+    longest = np.ones(B.shape[1])
 
     def unsettled(active: Array) -> Array:
-        large = _SAFETY * longest * rz > tol**2 * reference(energy)
+        large = _SAFETY * longest * state.rz > tol**2 * reference(energy)
         if entry_tol is not None and not large[active].all():
-            large |= (np.abs(Z) > entry_tol).any()
-        return active & large & (rz > 0)
+            large |= (np.abs(state.Z) > entry_tol).any()
+        return active & large & (state.rz > 0)
 
-    active, iterations, initial = unsettled(rz > 0), 0, rz
+    # The residual of a guess says little of its error until a step has been measured.
+    active = unsettled(initial > 0) if guess is None else initial > 0
+    iterations = 0
     while active.any() and iterations < MAX_ITERATIONS:
         iterations += 1
-        AP = operator(P)
-        curvature = column_dots(P, AP)
-        # Once rounding has taken over, the operator no longer looks positive.
-        active &= curvature > 0
-        step = np.divide(rz, curvature, out=np.zeros_like(rz), where=active)
-        X += np.multiply(step, P, out=scratch)
-        R -= np.multiply(step, AP, out=scratch)
-        energy += step * rz
+        previous = state.rz
+        step = state.advance(active)
+        energy += step * previous
         longest = np.maximum(longest, step)
-        Z = precondition(R)
-        previous, rz = rz, column_dots(R, Z)
-        active = unsettled(active)
-        progress.report_error(np.max(rz[active] / initial[active], initial=0), tol**2 / _SAFETY)
-        P *= np.divide(rz, previous, out=np.zeros_like(rz), where=active)
-        P += Z
+        active = unsettled(step > 0)
+        left = np.max(state.rz[active] / initial[active], initial=0)
+        progress.report_error(left, tol**2 / _SAFETY)
     # The recurrence drifts from the true residual, so the promise is checked on a fresh one.
     R = B - operator(X)
     error = longest * np.abs(column_dots(R, precondition(R)))
     check_errors(error, reference(energy), tol)
     return X, iterations
+
+
+def _best_multiples(operator: Operator, B: Array, guess: Array) -> tuple[Array, Array]:
+    """The multiple of each column of `guess` that is nearest to the solution, and its residual."""
+    image = operator(guess)
+    curvature = column_dots(guess, image)
+    factors = column_dots(guess, B) / np.where(curvature > 0, curvature, np.inf)
+    return factors * guess, B - factors * image
 
 
 def check_errors(errors: Array, norms: Array, tol: float) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from ...utils.typing import Array
-from .cg import Operator
+from .cg import Operator, Recurrence
 from .nullspace import Components
 
 # Beyond this many steps for the trial, a factor solves about ten columns sooner.
@@ -31,8 +31,13 @@ def fast_mixing_gap(adjacency: Operator, degrees: Array, components: Array) -> f
     inverse_root = 1 / np.where(root > 0, root, np.inf)
     noise = np.random.default_rng(0).standard_normal(root.shape)
     residual = inverse_root * Components(components, degrees).balanced(root * noise)
-    direction = residual.copy()
-    squared = initial = float(np.vdot(residual, residual))
+    state = Recurrence(
+        lambda V: V - inverse_root * adjacency(inverse_root * V),
+        np.asarray,
+        np.zeros_like(residual),
+        residual,
+    )
+    squared = initial = state.rz[0]
     if initial <= _OVERLOOKED**2:
         return None
     steps: list[float] = []
@@ -41,15 +46,11 @@ def fast_mixing_gap(adjacency: Operator, degrees: Array, components: Array) -> f
         progress = (len(steps) + 1) / _TRIAL_STEPS
         if progress > 1 or squared > _LAG**2 * initial * (_OVERLOOKED**2 / initial) ** progress:
             return None
-        image = direction - inverse_root * adjacency(inverse_root * direction)
-        curvature = float(np.vdot(direction, image))
-        if not curvature > 0:
+        steps.append(state.advance(np.array([True]))[0])
+        if not steps[-1] > 0:
             return None
-        steps.append(squared / curvature)
-        residual -= steps[-1] * image
-        previous, squared = squared, float(np.vdot(residual, residual))
-        ratios.append(squared / previous)
-        direction = residual + ratios[-1] * direction
+        ratios.append(state.rz[0] / squared)
+        squared = state.rz[0]
     alpha, beta = np.array(steps), np.array(ratios[:-1])
     diagonal = 1 / alpha + np.append(0, beta / alpha[:-1])
     return float(scipy.linalg.eigvalsh_tridiagonal(diagonal, np.sqrt(beta) / alpha[:-1])[0])

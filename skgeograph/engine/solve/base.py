@@ -179,7 +179,7 @@ class StoredGraph(Graph):
         )
 
     @cached_property
-    def diagonal_gap(self) -> float | None:
+    def _diagonal_gap(self) -> float | None:
         """The spectral gap, if the diagonal preconditions well enough to save a factorisation."""
         W = self.W
         if W.nnz < _TRIAL_ENTRIES if sp.issparse(W) else len(W) <= _TRIAL_DENSE_NODES:
@@ -188,10 +188,10 @@ class StoredGraph(Graph):
 
     @property
     def preconditioner_name(self) -> str:
-        return "a Cholesky factor" if self.diagonal_gap is None else "the diagonal"
+        return "a Cholesky factor" if self._diagonal_gap is None else "the diagonal"
 
     def preconditioner(self, ground: Array | None, free: Array | None = None) -> Operator:
-        gap = self.diagonal_gap
+        gap = self._diagonal_gap
         if gap is None:
             return self.factor(ground, free)
         ground = np.maximum(0 if ground is None else ground, RESOLUTION * self.degrees)

@@ -3,16 +3,15 @@
 Each is conjugate gradients on the true Laplacian, with the graph's own preconditioner.
 A product's error is amplified by the inverse of the system's smallest eigenvalue, so that is
 estimated on the coarse graph first, and the tolerance of products is tightened to match.
+Each takes a `guess` at its solution, such as that of a similar system, which saves iterations.
 """
 
 import numpy as np
 
-from ...utils.arrays import median
 from ...utils.typing import Array
 from ..linalg.cg import check_errors, column_dots, conjugate_gradients
 from ..linalg.nullspace import Components, smallest_eigenvalue
 from .base import RESOLUTION, Choice, Graph, StoredGraph
-from .shallow import is_shallow, shallow_extension
 
 # Rounding moves a group behind a cut at RESOLUTION by about 1e-4, so entries stop above that.
 _ENTRY_TOL = 1e-3
@@ -22,9 +21,8 @@ _ROUNDING = 1e-13
 _LEAST_ENERGY = 1e-2
 
 
-def _record_solver(graph: Graph, preconditioner: str | None = None) -> None:
-    name = preconditioner or graph.preconditioner_name
-    reason = f"Conjugate gradients ran, with {name} as the preconditioner."
+def _record_solver(graph: Graph) -> None:
+    reason = f"Conjugate gradients ran, with {graph.preconditioner_name} as the preconditioner."
     graph.choices["solve"] = Choice("pcg", reason)
 
 
@@ -39,12 +37,12 @@ class Pseudoinverse:
             weighted = Components(coarse.components, coarse.volumes)
             self._gap = smallest_eigenvalue(weighted.projected(coarse.factor(None)), coarse.volumes)
 
-    def solve(self, B: Array, tol: float) -> tuple[Array, int]:
+    def solve(self, B: Array, tol: float, guess: Array | None = None) -> tuple[Array, int]:
         """L^+ B, within `tol` in the Laplacian norm, and the number of iterations."""
-        X, iterations = self.potentials(B, tol)
+        X, iterations = self.potentials(B, tol, guess)
         return self._plain.centred(X), iterations
 
-    def potentials(self, B: Array, tol: float) -> tuple[Array, int]:
+    def potentials(self, B: Array, tol: float, guess: Array | None = None) -> tuple[Array, int]:
         """As `solve`, but with a mean of zero when nodes are weighted by degree.
 
         A remote node may have a huge potential. Its part in the plain mean would then round away
@@ -57,7 +55,9 @@ class Pseudoinverse:
         B = by_degree.balanced(self._without_mean(B / sizes))
         precondition = by_degree.projected(graph.preconditioner(None))
         _record_solver(graph)
-        X, iterations = conjugate_gradients(graph.laplacian, precondition, B, tol)
+        if guess is not None:
+            guess = by_degree.centred(guess / np.where(B.any(axis=0), sizes, np.inf))
+        X, iterations = conjugate_gradients(graph.laplacian, precondition, B, tol, guess=guess)
         _check_cuts(graph, X, B, tol)
         return X * sizes, iterations
 
@@ -85,20 +85,30 @@ def _check_cuts(graph: Graph, X: Array, B: Array, tol: float) -> None:
 
 
 def grounded_solve(
-    graph: Graph, ground: Array, B: Array, tol: float, least_eigenvalue: float
+    graph: Graph,
+    ground: Array,
+    B: Array,
+    tol: float,
+    least_eigenvalue: float,
+    guess: Array | None = None,
 ) -> tuple[Array, int]:
     """(L + diag(ground))^-1 B, given a bound on its least eigenvalue relative to the volumes."""
     graph = graph.with_tol(tol * least_eigenvalue)
     inverse = graph.preconditioner(ground + RESOLUTION * graph.volumes)
     _record_solver(graph)
-    return conjugate_gradients(lambda V: graph.laplacian(V) + ground[:, None] * V, inverse, B, tol)
+    return conjugate_gradients(
+        lambda V: graph.laplacian(V) + ground[:, None] * V, inverse, B, tol, guess=guess
+    )
 
 
-def harmonic_extension(graph: Graph, fixed: Array, values: Array, tol: float) -> tuple[Array, int]:
+def harmonic_extension(
+    graph: Graph, fixed: Array, values: Array, tol: float, guess: Array | None = None
+) -> tuple[Array, int]:
     """The function of least energy that equals `values`, at most 1 in size, on `fixed` nodes.
 
     `fixed` is a mask of shape (n_nodes,), and `values` has a row for each fixed node. The result
-    fades to zero behind cuts that are lighter than the resolution of float64.
+    fades to zero, or to the `guess`, behind cuts that are lighter than the resolution of float64.
+    It is zero on a component without a fixed node.
     """
     X = np.zeros((len(fixed), values.shape[1]))
     X[fixed] = values
@@ -107,32 +117,34 @@ def harmonic_extension(graph: Graph, fixed: Array, values: Array, tol: float) ->
         return X, 0
     if not graph.is_exact:
         graph = graph.with_tol(tol / _longest_walk(graph.coarse_graph, fixed, graph.coarse_index))
-    if isinstance(graph, StoredGraph) and is_shallow(graph, fixed):
-        found = shallow_extension(graph, free, X, tol, _least_energy(graph))
-        if found is not None:
-            _record_solver(graph, "aggregates of nodes")
-            return found
     _record_solver(graph)
+    if guess is not None:
+        reached = np.bincount(graph.components, fixed)[graph.components] > 0
+        guess = guess * (free & reached)[:, None]
     iterations = 0
     # Conjugate gradients minimise energy, to which a very light node adds nothing. Such nodes
     # are solved for in a later round, with all heavier ones fixed.
     while free.any():
         X[free] = 0
-        X, steps, unsettled = _relax(graph, free, X, tol)
+        X, steps, unsettled = _relax(graph, free, X, tol, guess)
+        guess = None
         iterations += steps
         free = free & (graph.volumes <= graph.volumes[unsettled].max(initial=0))
     return X, iterations
 
 
-def _relax(graph: Graph, free: Array, boundary: Array, tol: float) -> tuple[Array, int, Array]:
+def _relax(
+    graph: Graph, free: Array, boundary: Array, tol: float, guess: Array | None
+) -> tuple[Array, int, Array]:
     """`boundary` with its free rows solved for; the iterations; the light nodes still in error."""
     volumes, open_rows = graph.volumes, free[:, None]
     light = free & (volumes < RESOLUTION * volumes[free].max())
     inverse = graph.preconditioner(RESOLUTION * volumes, free)
     pulls = graph.laplacian(boundary)
     # Errors are relative to the energy of the whole function, which the solve lowers from that
-    # of the boundary values alone.
-    initial, floor = column_dots(boundary, pulls), _least_energy(graph)
+    # of the boundary values alone. A constant has none, hence the floor.
+    initial = column_dots(boundary, pulls)
+    floor = _LEAST_ENERGY * np.median(volumes)
     X, iterations = conjugate_gradients(
         lambda V: graph.laplacian(V) * open_rows,
         inverse,
@@ -140,17 +152,13 @@ def _relax(graph: Graph, free: Array, boundary: Array, tol: float) -> tuple[Arra
         tol,
         np.where(light, np.inf, _ENTRY_TOL)[:, None],
         lambda gained: np.maximum(initial - gained, floor),
+        guess=guess,
     )
     X += boundary
     if light.any():
         errors = inverse(graph.laplacian(X) * open_rows)
         light &= ~(np.abs(errors).max(axis=1) <= _ENTRY_TOL)
     return X, iterations, light
-
-
-def _least_energy(graph: Graph) -> float:
-    """What errors are relative to at the least. A constant function has no energy of its own."""
-    return _LEAST_ENERGY * median(graph.volumes)
 
 
 def _longest_walk(stored: StoredGraph, fixed: Array, nodes: Array | None) -> float:

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import eigenpairs, energy_error, harmonic, laplacian, pseudoinverse
 
 from skgeograph.engine.linalg import _elimination, cholesky, products
-from skgeograph.engine.solve import base, systems
+from skgeograph.engine.solve import base
 from skgeograph.engine.solve.base import StoredGraph
 from skgeograph.engine.solve.systems import Pseudoinverse, grounded_solve, harmonic_extension
 from skgeograph.engine.spectral.eigen import smallest_eigenpairs
@@ -30,7 +30,6 @@ def network(between):
 @pytest.fixture(params=["diagonal", "library", "compiled", "dense tiles"])
 def graph(request, monkeypatch):
     W = network(0.1)
-    monkeypatch.setattr(systems, "is_shallow", lambda graph, fixed: False)
     if request.param == "diagonal":
         monkeypatch.setattr(base, "_TRIAL_ENTRIES", 0)
         monkeypatch.delattr(base, "factorize")
