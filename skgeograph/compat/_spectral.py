@@ -6,9 +6,9 @@ import numpy as np
 import sklearn
 from sklearn.utils import check_array, check_symmetric
 
+from ..engine.spectral.classical import ClassicalEigenmap
 from ..utils.typing import Array, Points
 from ._dispatch import DropIn, float_type, too_few_rows
-from ._eigenmap import Eigenmap
 from ._kernels import engine_kernel, pairwise_matrix
 
 # Measured: below this many rows scikit-learn's fit is as fast, for a dense graph and for a sparse
@@ -38,7 +38,7 @@ def make_eigenmap(
     sparse: bool,
     drop_first: bool = False,
     normalized: bool = True,
-) -> Eigenmap:
+) -> ClassicalEigenmap:
     """The request for eigenvectors, which advances `random_state` as scikit-learn's solver would.
 
     What draws from it next, such as k-means, then gets the same numbers and so the same labels.
@@ -52,10 +52,10 @@ def make_eigenmap(
     else:
         draws = random_state.standard_normal(n_rows * (count + 1))
     rng = np.random.default_rng(draws[:1].view(np.uint64))
-    return Eigenmap(count, rng, n_threads, normalized, arpack and _SEEKS_ZERO, drop_first)
+    return ClassicalEigenmap(count, rng, n_threads, normalized, arpack and _SEEKS_ZERO, drop_first)
 
 
-def embed_matrix(eigenmap: Eigenmap, affinity: Any) -> Array:
+def embed_matrix(eigenmap: ClassicalEigenmap, affinity: Any) -> Array:
     """The eigenvectors of a given affinity, which is symmetrised, with a warning, if need be."""
     affinity = check_array(affinity, accept_sparse="csr", dtype=[np.float64, np.float32])
     vectors = eigenmap.of_matrix(check_symmetric(affinity))
@@ -68,7 +68,7 @@ class SpectralDropIn(DropIn):
     _builders: ClassVar = {"affinity_matrix_": pairwise_matrix}
 
     def _embed_kernel(
-        self, eigenmap: Eigenmap, X: Points, name: Any, parameters: dict[str, Any]
+        self, eigenmap: ClassicalEigenmap, X: Points, name: Any, parameters: dict[str, Any]
     ) -> Array:
         """The eigenvectors of a kernel's graph. This also sets or defers ``affinity_matrix_``."""
         kernel = None

@@ -13,9 +13,10 @@ from sklearn.neighbors import kneighbors_graph
 from threadpoolctl import threadpool_limits
 
 from skgeograph import compat
-from skgeograph.compat import _eigenmap, _neighbors, kernel_pca, propagation
+from skgeograph.compat import _neighbors, kernel_pca, propagation
 from skgeograph.engine.multiply import dense
 from skgeograph.engine.regression import ridge
+from skgeograph.engine.spectral import classical
 
 X, Y = blobs(600, radius=2.5)
 NEW = blobs(40, radius=2.5, seed=1)[0]
@@ -40,7 +41,7 @@ def no_fallback(monkeypatch):
 def storage(request, monkeypatch):
     """Send a few hundred rows the way of a stored matrix, or that of the fast products."""
     if request.param == "implicit":
-        for module in (_eigenmap, propagation, kernel_pca, ridge):
+        for module in (classical, propagation, kernel_pca, ridge):
             monkeypatch.setattr(module, "storing_pays", lambda *args, **kwargs: False)
             monkeypatch.setattr(module, "stored_matrix", None)
         monkeypatch.setattr(dense, "MOST_ENTRIES", 0)

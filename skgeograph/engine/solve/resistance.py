@@ -14,7 +14,6 @@ from scipy.special import chdtr, chdtrc
 from ...utils.parallel import slices
 from ...utils.typing import Array
 from ..sparsify.resistance import random_currents, squared_gaps
-from .base import StoredGraph
 from .systems import Pseudoinverse
 
 # The probability that some pair misses eps when columns are random.
@@ -55,11 +54,11 @@ def resistances(
         X = inverse.potentials(B, np.sqrt(eps) / 3)[0]
         return X[i[part], columns] - X[j[part], columns]
 
-    if isinstance(graph, StoredGraph) and worth_sketching(len(i), eps):
+    if graph.is_exact and worth_sketching(len(i), eps):
         n_columns = _columns_needed(len(i), eps)
         total = np.zeros(len(i))
         for part in slices(n_columns, width):
-            B = random_currents(graph.W, part.stop - part.start, rng)
+            B = random_currents(graph.coarse_graph.W, part.stop - part.start, rng)
             X = inverse.potentials(B, _SOLVE_FRACTION * eps / np.sqrt(n))[0]
             total += squared_gaps(np.ascontiguousarray(X), i, j)
         result[wanted] = total / n_columns

@@ -53,10 +53,10 @@ def smallest_eigenpairs(
     root = np.sqrt(volumes)[:, None]
     from_scratch = start is None and not sp.issparse(stored.W)
     small = len(root) <= max(_LAPACK_NODES if from_scratch else 0, 5 * count)
-    if isinstance(graph, StoredGraph) and small:
+    if graph.is_exact and small:
         reason = f"For {count} eigenvectors of {len(root):,} nodes, a dense solver is fastest."
         graph.choices["eigensolver"] = Choice("lapack", reason)
-        values, U = _by_lapack(graph, root, root * null, count - n_null)
+        values, U = _by_lapack(stored, root, root * null, count - n_null)
     else:
         U = rng.standard_normal((len(root), min(_with_guards(count), len(root)) - n_null))
         U *= root / np.linalg.norm(root)

@@ -11,22 +11,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from ..engine.affinity.complete import ImplicitGraph
-from ..engine.affinity.rowwise import rowwise_apply
-from ..engine.affinity.stored import can_store, stored_matrix, storing_pays
-from ..engine.linalg.cg import Operator
-from ..engine.linalg.eigh import thin_product
-from ..engine.linalg.lanczos import block_width
-from ..engine.multiply.adjacency import checked_apply
-from ..engine.multiply.base import Problem
-from ..engine.plan import Workload, make_product
-from ..engine.solve.base import Graph, StoredGraph
-from ..engine.spectral.eigen import smallest_eigenpairs
-from ..engine.spectral.signed import DENSE_NODES, ROUNDING, ScaledLaplacian, suits_lanczos
-from ..kernels import Gaussian, Kernel
-from ..utils.typing import Array, Points, Weights
-from ..utils.validation import compact_csr
-from ._kernels import kernel_problem
+from ...kernels import Gaussian, Kernel
+from ...utils.typing import Array, Points, Weights
+from ...utils.validation import check_points, compact_csr
+from ..affinity.complete import ImplicitGraph
+from ..affinity.rowwise import rowwise_apply
+from ..affinity.stored import can_store, stored_matrix, storing_pays
+from ..linalg.cg import Operator
+from ..linalg.eigh import thin_product
+from ..linalg.lanczos import block_width
+from ..multiply.adjacency import checked_apply
+from ..multiply.base import Problem
+from ..plan import Workload, make_problem, make_product
+from ..solve.base import Graph, StoredGraph
+from .eigen import smallest_eigenpairs
+from .signed import DENSE_NODES, ROUNDING, ScaledLaplacian, suits_lanczos
 
 # The residuals asked of a stored graph, and of an implicit one, whose products cost more.
 _STORED_TOL = 1e-5
@@ -58,7 +57,7 @@ _COPIES = 3
 
 
 @dataclass(frozen=True)
-class Eigenmap:
+class ClassicalEigenmap:
     """A request for the `count` lowest eigenvectors of a Laplacian, as columns.
 
     Negative weights can make eigenvalues negative. `nearest_zero` then asks for those of least
@@ -84,7 +83,9 @@ class Eigenmap:
     def of_kernel(self, kernel: Kernel, X: Points) -> Array:
         """The vectors of a kernel's complete graph, stored only if that is faster."""
         n = X.shape[0]
-        problem = kernel_problem(kernel, X, None, _FIRST_TOL, self.n_threads, zero_diagonal=True)
+        problem = make_problem(
+            check_points(X), kernel, None, _FIRST_TOL, self.n_threads, zero_diagonal=True
+        )
         workload = Workload(_PRODUCTS, block_width(self.count))
         if isinstance(kernel, Gaussian):
             # About every other stored graph needs a Cholesky factor, of n**3 / 6 multiply-adds.
@@ -167,8 +168,8 @@ class Eigenmap:
         n_components = int(graph.components.max()) + 1
         _warn_if_disconnected(n_components + n_isolated)
         pairs = None
-        if isinstance(graph, StoredGraph) and n_components < count:
-            pairs = self._try_lanczos(graph, count)
+        if graph.is_exact and n_components < count:
+            pairs = self._try_lanczos(graph.coarse_graph, count)
         if pairs is None:
             tol = _STORED_TOL if graph.is_exact else _IMPLICIT_TOL
             pairs = smallest_eigenpairs(graph, count, tol, self.rng)
