@@ -8,7 +8,8 @@ Class = TypeVar("Class", bound=type)
 _METRIC = """\
 metric : str or callable, default="euclidean"
     The distance between rows: any name that `NearestNeighbors` knows, your own function of
-    two rows, or "precomputed" if X holds distances. See :ref:`metrics`.
+    two rows, "gower" for a table of numbers, categories and gaps, or "precomputed" if X holds
+    distances. See :ref:`metrics`.
 metric_params : dict, default=None
     The parameters of the metric, such as ``{"p": 3}`` for "minkowski", or the further keyword
     arguments of a function."""
@@ -51,7 +52,8 @@ feature_names_in_ : ndarray of shape (n_features_in_,)
     "rows": """\
 X : array-like or sparse matrix of shape (n_samples, n_features), or NeighborGraph
     The rows; or their square matrix of weights if ``kernel="precomputed"``, and of distances
-    if ``metric="precomputed"``. A fitted graph brings its rows, metric and weights.""",
+    if ``metric="precomputed"``. A fitted `NeighborGraph` brings its rows, metric and weights.
+    A graph of networkx or igraph is read as its weighted adjacency matrix.""",
     "weights": """\
 sample_weight : array-like of shape (n_samples,), default=None
     How much each row counts. Only the ratios of the weights matter.""",

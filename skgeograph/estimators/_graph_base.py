@@ -10,13 +10,16 @@ from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from ..engine.plan import Plan, Step
+from ..graph.blocks.arrays import is_dask
+from ..graph.blocks.frames import encoded, header
 from ..graph.blocks.reader import hold_rows
 from ..graph.blocks.sample import Strata
 from ..graph.build import graph_from_state
+from ..graph.conversion import WITH_GAPS
 from ..graph.dataset import Dataset
-from ..graph.metrics import read_metric
+from ..graph.metrics import read_kinds, read_metric
 from ..graph.nodes import Nodes
-from ..graph.presets import GraphKernel, local_gamma, read_kernel
+from ..graph.presets import AutoKernel, GraphKernel, local_gamma, read_kernel
 from ..graph.reading import check_neighbor_kernel, purpose_of
 from ..graph.row_graph import row_graph
 from ..graph.rows import check_sample_weight
@@ -29,7 +32,7 @@ from ..utils.typing import Array, Points, Sparse
 from ..utils.validation import check_number
 from ._base import Estimator
 from ._formats import upgrade_graph_state
-from ._validation import copy_features, read_dataset, read_queries
+from ._validation import copy_features, read_dataset, read_queries, read_rows_of
 from .neighbor_graph import NeighborGraph
 
 # Clusters turn on small differences between eigenvectors, so these are held far inside eps.
@@ -73,8 +76,9 @@ class GraphEstimator(Estimator):
         min_rows: int = 1,
     ) -> tuple[Nodes, GraphKernel, Any]:
         """The distinct points of X, the kernel, and the part of y that belongs to the held rows."""
+        kinds = read_kinds(self.metric, self.metric_params, header(X)) if is_dask(X) else None
         held = hold_rows(
-            X,
+            X if kinds is None else encoded(X, kinds),
             y,
             sample_weight,
             run.rng,
@@ -82,15 +86,22 @@ class GraphEstimator(Estimator):
             square=self._precomputed,
             allow_nan=get_tags(self).input_tags.allow_nan,
             compact=self._links_neighbors,
-            metric=partial(read_metric, self.metric, self.metric_params),
+            metric=partial(read_metric, self.metric, self.metric_params, kinds=kinds),
         )
         self._sampled, self._positions = held.blocks is not None, held.positions
         with stage("reading the rows"):
             if isinstance(X, NeighborGraph):
                 self._data = self._read_graph(X)
             else:
-                self._data = read_dataset(self, held.X, held.weights, min_rows)
+                self._data = read_dataset(self, held.X, held.weights, min_rows, kinds)
             kernel = read_kernel(self.kernel, self.gamma, self.n_neighbors, self.n_features_in_)
+            if self._data.metric.name == "affinity" and kernel != "precomputed":
+                if kernel != AutoKernel():
+                    raise ValueError(
+                        f"X is a network, whose edges are the graph, so kernel={self.kernel!r}, "
+                        "gamma and n_neighbors have nothing to set. Leave them at their defaults."
+                    )
+                kernel = "precomputed"
             if isinstance(X, NeighborGraph) and sample_weight is not None:
                 weights = check_sample_weight(sample_weight, len(self._data.rows))
                 self._data = self._data.reweighted(weights, purpose_of(kernel))
@@ -104,21 +115,19 @@ class GraphEstimator(Estimator):
 
     def _read_graph(self, graph: NeighborGraph) -> Dataset:
         """The rows of a graph that is passed as X, if the parameters agree with it."""
-        data = _dataset_of(graph)
+        data = _fitted(graph)._data
         if self._is_named("kernel", "precomputed"):
             raise ValueError(
                 "kernel='precomputed' reads X as weights, but X is a NeighborGraph, which holds "
                 "rows and distances. Leave kernel at its default."
             )
         is_default = self._is_named("metric", "euclidean") and not self.metric_params
-        if not is_default:
-            own = read_metric(self.metric, self.metric_params, graph.n_features_in_)
-            if not own.is_same(data.metric):
-                raise ValueError(
-                    f"metric={self.metric!r} with metric_params={self.metric_params!r} contradicts "
-                    f"the NeighborGraph, which was fitted with {data.arguments}. Leave both at "
-                    "their defaults, or fit a graph with this metric."
-                )
+        if not is_default and not data.has_metric(self.metric, self.metric_params):
+            raise ValueError(
+                f"metric={self.metric!r} with metric_params={self.metric_params!r} contradicts "
+                f"the NeighborGraph, which was fitted with {data.arguments}. Leave both at "
+                "their defaults, or fit a graph with this metric."
+            )
         data.rows.require_unchanged(every_row=True)
         copy_features(graph, self)
         return data
@@ -165,15 +174,13 @@ class GraphEstimator(Estimator):
         """Rows for a fitted estimator. A `NeighborGraph` stands for its own."""
         check_is_fitted(self)
         if isinstance(X, NeighborGraph):
-            return read_queries(self, self._data, _dataset_of(X).rows.X, features_of=X)
+            return read_rows_of(self, self._data, _fitted(X))
         return read_queries(self, self._data, X)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = self._precomputed
-        tags.input_tags.allow_nan = (
-            self._is_named("metric", "nan_euclidean") and not self._precomputed
-        )
+        tags.input_tags.allow_nan = self.metric in WITH_GAPS and not self._precomputed
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
@@ -209,7 +216,7 @@ class SparsifyingEstimator(GraphEstimator):
             return row_graph(self._data, self.kernel_, self._eps, run)
 
 
-def _dataset_of(graph: NeighborGraph) -> Dataset:
+def _fitted(graph: NeighborGraph) -> NeighborGraph:
     if not graph.__sklearn_is_fitted__():
         raise NotFittedError("X is a NeighborGraph that is not fitted yet. Pass graph.fit(X).")
-    return graph._data
+    return graph

@@ -19,7 +19,7 @@ from ..utils.typing import Array, Points, Sparse
 from ..utils.validation import check_count
 from ._docs import with_shared_docs
 from ._graph_base import NODES_PER_EIGENVECTOR, RESIDUAL_PER_EPS, SparsifyingEstimator
-from ._lazy import by_blocks
+from ._lazy import by_blocks, transformed, wants_table
 
 # A group that keeps three quarters of its edges' weight to itself may be set aside as an outlier.
 # The graph of a kernel that is named by its formula loses only groups that are all but cut off.
@@ -134,7 +134,7 @@ class SparsifiedSpectralEmbedding(
                     self._row_vectors = self._extend(nodes.rows.X)
                 else:
                     self._row_vectors = nodes.to_rows(self._node_vectors, self._extend)
-        self.embedding_ = self._coordinates(X) if is_dask(X) else self._row_vectors
+        self.embedding_ = transformed(self, X) if is_dask(X) else self._row_vectors
         return self
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Array:
@@ -152,8 +152,10 @@ class SparsifiedSpectralEmbedding(
         ndarray of shape (n_samples, n_components)
             A copy of `embedding_`.
         """
-        return self.fit(X, y, sample_weight).embedding_.copy()
+        self.fit(X, y, sample_weight)
+        return self.transform(X) if is_dask(X) and wants_table(self) else self.embedding_.copy()
 
+    @by_blocks(lambda self: (np.float64, self._n_features_out))
     def transform(self, X: Any) -> Array:
         """The coordinates of rows, by the Nystrom extension of the eigenvectors.
 
@@ -166,7 +168,7 @@ class SparsifiedSpectralEmbedding(
         ndarray of shape (n_queries, n_components)
             The coordinates.
         """
-        return self._coordinates(X)
+        return self._predict_rows(X, lambda rows: self._row_vectors[rows], self._extend)
 
     @property
     def affinity_matrix_(self) -> Sparse:
@@ -176,10 +178,6 @@ class SparsifiedSpectralEmbedding(
     @property
     def _n_features_out(self) -> int:
         return len(self.eigenvalues_)
-
-    @by_blocks(lambda self: (np.float64, self._n_features_out))
-    def _coordinates(self, X: Any) -> Array:
-        return self._predict_rows(X, lambda rows: self._row_vectors[rows], self._extend)
 
     def _extend(self, X: Points) -> Array:
         return self._graph.extend(X, self._node_vectors, self._n_threads, self.eigenvalues_)

@@ -27,7 +27,7 @@ from ..utils.typing import Array, Points
 from ..utils.validation import check_count, check_number
 from . import _principal
 from ._base import Estimator
-from ._lazy import by_blocks
+from ._lazy import by_blocks, transformed, wants_table
 from ._validation import check_X, own_copy
 
 # Arrays of one number for each row and component that exist at once in any fit.
@@ -174,8 +174,11 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
             What `transform` gives for X.
         """
         self._fit(X, sample_weight)
+        if is_dask(X) and wants_table(self):
+            return self.transform(X)
         return self.eigenvectors_ * np.sqrt(self.eigenvalues_)
 
+    @by_blocks(lambda self: (np.float64, self._n_features_out))
     def transform(self, X: Any) -> Array:
         """Project rows on the components.
 
@@ -189,7 +192,7 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         ndarray of shape (n_queries, n_components)
             The components of each row.
         """
-        return self._scores(X)
+        return self._project(check_X(self, X, reset=False))
 
     def inverse_transform(self, X: Any) -> Array:
         """Map components back to the rows that typically have them, which removes noise.
@@ -241,12 +244,8 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
                 found = self._fit_points(rows, weights, count, tol, run, whole)
             _principal.report_shortfalls(found, tol)
             self.eigenvalues_, self.error_ = found.values, float(found.errors.max())
-        self.eigenvectors_ = self._scores(X) if is_dask(X) else found.scores
+        self.eigenvectors_ = transformed(self, X) if is_dask(X) else found.scores
         self.eigenvectors_ /= np.sqrt(np.where(found.values > 0, found.values, 1))
-
-    @by_blocks(lambda self: (np.float64, self._n_features_out))
-    def _scores(self, X: Any) -> Array:
-        return self._project(check_X(self, X, reset=False))
 
     def _check_parameters(self) -> tuple[int, float]:
         if self.gamma is not None:

@@ -10,6 +10,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ..graph.blocks.arrays import is_dask
+from ..graph.conversion import WITH_GAPS
 from ..graph.dataset import Dataset
 from ..graph.growth import with_rows
 from ..graph.row_neighbors import count_with_weight, neighbors_of_queries, neighbors_of_rows
@@ -235,7 +236,7 @@ class NeighborGraph(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = self._precomputed
-        tags.input_tags.allow_nan = self._is_named("metric", "nan_euclidean")
+        tags.input_tags.allow_nan = self.metric in WITH_GAPS
         return tags
 
     def __getstate__(self) -> dict[str, Any]:

@@ -33,7 +33,7 @@ from ..utils.typing import Array, Points, Weights
 from ..utils.validation import check_count, check_number, check_option
 from ._docs import with_shared_docs
 from ._graph_base import GraphEstimator
-from ._lazy import by_blocks
+from ._lazy import by_blocks, predicted_with
 from ._targets import read_labels
 
 _DEFAULT_ALPHA = 0.99
@@ -231,7 +231,7 @@ class LaplacianLabelPropagation(ClassifierMixin, GraphEstimator):
         float
             The share of labelled rows that are predicted right.
         """
-        predicted = np.asarray(self.predict(X))
+        predicted, y, sample_weight = predicted_with(self, X, y, sample_weight)
         known, labels = read_labels(y, self.unlabeled, len(predicted), self.classes_)
         weights = check_sample_weight(sample_weight, len(predicted))
         return float(

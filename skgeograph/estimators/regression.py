@@ -19,7 +19,7 @@ from ..utils.typing import Array, Points
 from ..utils.validation import check_number
 from ._docs import with_shared_docs
 from ._graph_base import GraphEstimator
-from ._lazy import by_blocks
+from ._lazy import by_blocks, predicted_with
 from ._targets import read_targets
 
 
@@ -154,7 +154,7 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, GraphEstimator):
         float
             R squared.
         """
-        predicted = np.asarray(self.predict(X))
+        predicted, y, sample_weight = predicted_with(self, X, y, sample_weight)
         known, targets = read_targets(y, len(predicted))
         weights = check_sample_weight(sample_weight, len(predicted))
         return float(

@@ -1,5 +1,6 @@
 """Rows under a metric: all that the fits on the same rows have in common."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -8,7 +9,7 @@ import numpy as np
 from ..engine.neighbors import NeighborLists, SearchReport
 from ..utils.cache import Cache
 from ..utils.typing import Array
-from .metrics import Metric
+from .metrics import Metric, read_metric
 from .nodes import Nodes
 from .reading import Purpose, read_nodes
 from .rows import TrainingRows
@@ -53,6 +54,15 @@ class Dataset:
             return distinct if len(distinct) > len(nodes) else nodes
 
         return self._nodes.get("exact", choose)
+
+    def has_metric(self, metric: Any, metric_params: Any) -> bool:
+        """Whether these arguments stand for this metric. Parameters that are left out agree."""
+        own, params = self.arguments["metric_params"] or {}, metric_params or {}
+        if metric == self.arguments["metric"] and isinstance(params, Mapping):
+            return all(np.array_equal(value, own.get(key, ())) for key, value in params.items())
+        if "gower" in (metric, self.metric.name):
+            return False
+        return read_metric(metric, params, self.rows.X, self.rows.weights).is_same(self.metric)
 
     def reweighted(self, weights: Array | None, purpose: Purpose) -> Self:
         """The same rows with other weights, and with the same searches if no node comes or goes."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..engine.geometry.duplicates import RowGroups
+from ..engine.geometry.duplicates import RowGroups, equal_rows
 from ..engine.neighbors import stored_neighbors
 from ..utils.caller import warn_caller
 from ..utils.typing import Array, Points
@@ -16,6 +16,8 @@ from .space import Space
 
 # Rows of a precomputed matrix that are inspected.
 _INSPECTED_ROWS = 64
+# A formula such as 1 - cos may fall this far below zero by rounding, beside the largest distance.
+_ROUNDING = 1e-5
 # A matrix of distances has a positive entry for at least this fraction of the pairs.
 _MIN_DISTINCT_PAIRS = 0.9
 
@@ -42,6 +44,8 @@ def distance_nodes(
 
     Copies in a sparse matrix stay apart, since merging them would leave too few neighbours.
     """
+    if not sp.issparse(D) and np.isinf(D.max()):  # Rows with infinities cannot be near each other.
+        same = equal_rows
     nodes = merge_rows(D, weights, (lambda rows: None) if sp.issparse(D) else same)
     columns = None
     if nodes.of_row is not None:
@@ -53,17 +57,39 @@ def distance_nodes(
 
 
 def as_distances(D: Points) -> Points:
-    """Distances of at least zero. Stored zeros become the least float, so that they stay stored."""
-    if (least := (D.data if sp.issparse(D) else D).min(initial=0)) < 0:
+    """Distances of at least zero, and infinite between rows that are not linked.
+
+    Stored zeros become the least float, so that they stay stored.
+    """
+    values = D.data if sp.issparse(D) else D
+    least = values.min(initial=0)
+    if np.isnan(least):
+        raise ValueError(
+            "Input X contains NaN. With metric='precomputed', write an unknown distance as np.inf."
+        )
+    if least < 0 and least < -_ROUNDING * values.max(initial=0, where=np.isfinite(values)):
         raise ValueError(
             f"Negative values in data: with metric='precomputed', X holds distances, but it has "
-            f"the value {least:.3g}. If that is rounding, pass np.maximum(X, 0)."
+            f"the value {least:.3g}. For similarities, use kernel='precomputed'."
         )
     if not sp.issparse(D):
-        return D
+        return np.maximum(D, 0) if least < 0 else D
     D = sp.csr_array(D, dtype=np.float64, copy=True)
-    D.data[D.data == 0] = np.finfo(np.float64).tiny
+    D.data[D.data <= 0] = np.finfo(np.float64).tiny
     return compact_csr(D)
+
+
+def require_links(D: Points) -> None:
+    """Refuse queries that are infinitely far from every training row."""
+    finite = D.copy() if sp.issparse(D) else np.isfinite(D)
+    if sp.issparse(D):
+        finite.data = np.isfinite(D.data)
+    lonely = np.flatnonzero(finite.sum(axis=1) == 0)
+    if len(lonely):
+        raise ValueError(
+            f"With metric='precomputed', {len(lonely):,} rows of X, the first at position "
+            f"{lonely[0]}, have too few finite distances to training rows: none. Drop them."
+        )
 
 
 def warn_if_distances(given: Any, checked: Points) -> None:

@@ -2,6 +2,9 @@
 
 from typing import Literal
 
+import numpy as np
+import scipy.sparse as sp
+
 from ..engine.geometry.duplicates import equal_rows, near_copies
 from ..engine.neighbors import require_stored
 from ..kernels import Kernel, LocallyScaled
@@ -63,7 +66,9 @@ def check_spread(X: Points) -> None:
     if X.dtype == "float32":  # Its whole range can be squared in float64.
         return
     spread = float(X.max()) - float(X.min())
-    # Under a metric that allows missing values, the spread may be NaN.
+    if not np.isfinite(spread):  # There are gaps, or distances between rows that are not linked.
+        values = X.data if sp.issparse(X) else X
+        spread = float(np.abs(values).max(initial=0, where=np.isfinite(values)))
     if spread > 0 and not _SPREAD_RANGE[0] < spread < _SPREAD_RANGE[1]:
         raise ValueError(f"X spans {spread:.1e}, too far from 1 to be squared. Rescale X.")
 

@@ -18,7 +18,10 @@ def local_scales(kernel: LocallyScaled, z: Array) -> Array:
     """Each point's scale, from the sorted squared distances to its neighbours."""
     if z.shape[1] == 0:
         return np.ones(len(z))
-    scales = np.sqrt(z[:, min(kernel.scale_neighbor, z.shape[1]) - 1])
+    z = z[:, : kernel.scale_neighbor]
+    scales = np.sqrt(z[:, -1])
+    if np.isinf(scales.max()):  # A point with fewer links takes the distance of its last.
+        scales = np.sqrt(z.max(axis=1, initial=0, where=np.isfinite(z)))
     return np.maximum(scales, _LEAST_SCALE * median(scales) or 1.0)
 
 
@@ -87,7 +90,7 @@ def lists_to_matrix(weights: Array, neighbors: Array, n_columns: int) -> Sparse:
 
 def intrinsic_dimension(z: Array) -> float:
     """The estimate of Levina and Bickel (2004), from squared distances to sorted neighbours."""
-    usable = z[z[:, 0] > 0] if z.shape[1] > 1 else z[:0]
+    usable = z[(z[:, 0] > 0) & np.isfinite(z[:, -1])] if z.shape[1] > 1 else z[:0]
     if len(usable) == 0:
         return 1.0
     spread = median(np.log(usable[:, -1:] / usable[:, :-1]).mean(axis=1))

@@ -26,6 +26,7 @@ from ._distances import (
     SetDistances,
 )
 from ._functions import FunctionDistances
+from ._gower import GowerDistances
 from ._recall import REQUIRED_RECALL, TUNED_RECALL, RecallSample, RowSearch, other_rows, task_rows
 from ._result import NeighborLists, Progress, SearchReport
 from ._topk import Neighbors, closest_first
@@ -54,6 +55,9 @@ def make_distances(
         return FunctionDistances(X, metric, params)
     if metric == "nan_euclidean":
         return MissingValueDistances(X)
+    if metric == "gower":
+        is_category = np.array([kind == "category" for kind in params["kinds"]])
+        return GowerDistances(X, is_category, params["weights"])
     if metric in SET_METRICS:
         return SetDistances(X, metric)
     return CoordinateDistances(X, metric, **params)

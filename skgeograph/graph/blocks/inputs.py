@@ -4,14 +4,13 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from sklearn.utils import check_array
 
 from ...utils.missing import as_masked
 from ...utils.typing import Array, Points
-from ...utils.validation import compact_csr
+from ..conversion import as_points
 from ..rows import check_sample_weight
 from .arrays import as_dask_array, by_rows, is_dask, is_dask_array, shared, with_known_chunks
+from .frames import partitions_together, warn_if_shuffled_apart
 
 # For each block of rows, the delayed X, y and weights.
 Blocks = list[tuple[Any, Any, Any]]
@@ -22,9 +21,13 @@ def aligned_blocks(X: Any, y: Any, sample_weight: Any) -> Blocks:
 
     None stays None, and one weight for all rows stays a number.
     """
+    if np.isscalar(sample_weight):
+        check_sample_weight(sample_weight, 1)
+    partitions = partitions_together(X, y, sample_weight)
+    if partitions is not None:
+        return list(zip(*partitions))
+    warn_if_shuffled_apart(X, y, sample_weight)
     X, y, weights = by_rows(X), as_dask_array(y, object), as_dask_array(sample_weight)
-    if np.isscalar(weights):
-        check_sample_weight(weights, 1)
     columns = [each for each in (y, weights) if each is not None and not np.isscalar(each)]
     if any(not is_dask(each) or not _same_chunks(each, X) for each in columns):
         X = with_known_chunks(X)
@@ -37,22 +40,14 @@ def aligned_blocks(X: Any, y: Any, sample_weight: Any) -> Blocks:
 
 def checked_block(X: Any, weights: Any, allow_nan: bool = False) -> tuple[Points, Array]:
     """A block's points, dense or sparse, and their weights."""
-    X = check_array(
-        X,
-        accept_sparse="csr",
-        dtype=[np.float64, np.float32],
-        order="C",
-        ensure_all_finite="allow-nan" if allow_nan else True,
-        ensure_min_samples=0,
-        input_name="X",
-    )
+    X = as_points(X, "nan_euclidean" if allow_nan else "euclidean", min_rows=0)
     n = X.shape[0]
     if weights is None or np.isscalar(weights):
         weights = np.full(n, 1.0 if weights is None else weights)
     weights = np.asarray(weights, np.float64)
     if weights.shape != (n,) or not (np.isfinite(weights) & (weights >= 0)).all():
         raise ValueError("sample_weight needs one finite number of at least 0 for each row of X.")
-    return compact_csr(X) if sp.issparse(X) else X, weights
+    return X, weights
 
 
 def _same_chunks(column: Any, X: Any) -> bool:

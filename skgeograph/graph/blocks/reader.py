@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...utils.stages import stage
-from ...utils.typing import Array
+from ...utils.typing import Array, Points
 from ..metrics import Metric
 from ..nodes import Nodes
 from .arrays import is_dask, is_dask_array, with_names
@@ -48,7 +48,7 @@ def hold_rows(
     square: bool = False,
     allow_nan: bool = False,
     compact: bool = False,
-    metric: Callable[[int], Metric] | None = None,
+    metric: Callable[[Points, Array], Metric] | None = None,
 ) -> HeldRows:
     """The arguments as they are or, if X is a Dask array or frame, a weighted sample of them.
 
@@ -67,7 +67,7 @@ def hold_rows(
     compact : bool
         Whether the fit works on float32 rows without a copy, so that more of them may be held.
     metric : callable or None
-        Gives the metric for a number of features. With it, the sample favours rare regions.
+        Gives the metric for some rows and their weights. With it, the sample favours rare regions.
     """
     if square and is_dask_array(X):
         raise ValueError("A 'precomputed' X must be in memory, and not a Dask array.")
@@ -78,7 +78,7 @@ def hold_rows(
         sample = sample_rows(blocks, strata, rng, allow_nan, compact=compact)
     if metric is not None and not sample.complete:
         with stage("sampling rare regions"):
-            rarity = Rarity.of(sample.X, metric(sample.X.shape[1]), rng)
+            rarity = Rarity.of(sample.X, metric(sample.X, sample.weights), rng)
             del sample
             sample = sample_rows(blocks, strata, rng, True, importance=rarity, compact=compact)
     return HeldRows(
