@@ -4,6 +4,7 @@ These functions are internal to the package. They keep the estimators' state out
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ..graph.rows import TrainingRows
 from ..utils.typing import Array, Points, Sparse
 from ._graph_base import GraphEstimator, SparsifyingEstimator
 from .clustering import SparsifiedSpectralClustering
+from .neighbor_graph import NeighborGraph
 
 # The spectral error of the graph that is shown for an estimator that has no eps of its own.
 _DEFAULT_EPS = 0.5
@@ -21,6 +23,18 @@ _DEFAULT_EPS = 0.5
 def validate_rows(model: GraphEstimator, X: object) -> Points:
     """X as a fitted estimator reads it."""
     return model._validate_queries(X)
+
+
+def fitted_metric(model: GraphEstimator) -> Any:
+    """The `metric` of a fit, which may be that of a graph, or "affinity" if X held weights."""
+    data = model._data
+    return "affinity" if data.metric.name == "affinity" else data.arguments["metric"]
+
+
+def rows_of_graph(graph: NeighborGraph, rows: Array) -> NeighborGraph:
+    """The graph of some of a fitted graph's rows."""
+    data = graph._data
+    return NeighborGraph._of(graph, replace(data, rows=TrainingRows(data.rows.X[rows], None)))
 
 
 def graph_among(model: GraphEstimator, X: Points) -> Sparse:

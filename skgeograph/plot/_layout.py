@@ -13,15 +13,19 @@ from sklearn.decomposition import PCA
 from sklearn.manifold import TSNE
 from sklearn.neighbors import NearestNeighbors
 from sklearn.preprocessing import normalize
-from sklearn.utils import check_array, get_tags
+from sklearn.utils import get_tags
 
 from ..estimators._graph_base import GraphEstimator
-from ..estimators.inspection import neighbors_among
+from ..estimators.inspection import fitted_metric, neighbors_among, validate_rows
+from ..estimators.neighbor_graph import NeighborGraph
+from ..graph.conversion import as_points
 from ..utils.parallel import safe_openmp
 from ..utils.typing import Array, Points
 from ..utils.validation import check_weights_matrix
 from ._sample import Sample
 
+# The metrics under which X has a column for each training row.
+PAIRWISE = ("precomputed", "affinity")
 _PERPLEXITY, _ITERATIONS = 15, 450
 # The Barnes-Hut opening angle. It is wide, since only a picture depends on it.
 _ANGLE = 0.8
@@ -35,41 +39,51 @@ _SHORT_WEIGHT = 0.5
 
 def estimator_layout(estimator: Any, model: Any, sample: Sample, labels: Array | None) -> Array:
     """The places of the sampled rows, under the metric of `model`, which ends `estimator`."""
+    if isinstance(model, GraphEstimator):
+        metric = fitted_metric(model)
+        if metric in PAIRWISE:
+            matrix = validate_rows(model, sample.all_inputs(estimator))
+            return matrix_layout(matrix, sample.rows, metric, labels)
+        inputs = sample.inputs(estimator)
+        flat = _flat_coordinates(validate_rows(model, inputs), metric)
+        k = _neighbor_count(len(sample.rows))
+        return _tsne(*neighbors_among(model, inputs, k), labels) if flat is None else flat
     metric = getattr(model, "metric", None) or "euclidean"
     if get_tags(model).input_tags.pairwise:
         kind = "precomputed" if metric == "precomputed" else "affinity"
         return matrix_layout(sample.all_inputs(estimator), sample.rows, kind, labels)
-    own = model if isinstance(model, GraphEstimator) else None
-    params = getattr(model, "metric_params", None)
-    return row_layout(sample.inputs(estimator), labels, metric, params, own)
+    return row_layout(
+        sample.inputs(estimator), labels, metric, getattr(model, "metric_params", None)
+    )
 
 
-def row_layout(
-    X: Any, labels: Array | None, metric: Any, params: Any = None, own: GraphEstimator | None = None
-) -> Array:
+def row_layout(X: Any, labels: Array | None, metric: Any, params: Any = None) -> Array:
     """The places of rows. Flat data keep their own shape, and others get a t-SNE map."""
-    points = check_array(X, accept_sparse="csr", ensure_all_finite="allow-nan")
+    if metric == "gower":
+        graph = NeighborGraph(metric=metric, metric_params=params).fit(X)
+        distances, neighbors = graph.kneighbors(n_neighbors=_neighbor_count(graph.n_samples_fit_))
+        return _tsne(distances, neighbors, labels)
+    points = as_points(X, metric)
     flat = _flat_coordinates(points, metric)
     if flat is not None:
         return flat
-    k = _neighbor_count(points.shape[0])
-    if own is not None:
-        return _tsne(*neighbors_among(own, X, k), labels)
-    return _tsne(*_neighbors(points, k, metric, params), labels)
+    return _tsne(*_neighbors(points, _neighbor_count(points.shape[0]), metric, params), labels)
 
 
 def matrix_layout(matrix: Any, rows: Array, kind: str, labels: Array | None) -> Array:
     """The places of some `rows` of a square matrix of weights ("affinity") or of distances."""
-    matrix, k = check_array(matrix, accept_sparse="csr"), _neighbor_count(len(rows))
+    matrix, k = as_points(matrix, kind), _neighbor_count(len(rows))
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(
             f"X has shape {matrix.shape}. With a 'precomputed' X, pass the square training matrix."
         )
     if kind == "precomputed" and not sp.issparse(matrix):
-        return _tsne(*_neighbors(matrix[np.ix_(rows, rows)], k, kind), labels)
+        among = matrix[np.ix_(rows, rows)]
+        far = 2 * among.max(initial=1, where=np.isfinite(among))  # For rows that are not linked.
+        return _tsne(*_neighbors(np.minimum(among, far), k, kind), labels)
     W = sp.csr_array(matrix, dtype=np.float64, copy=True)
     if kind == "precomputed":
-        W.data[:] = 1  # A sparse matrix of distances is a graph of neighbours.
+        W.data = 1.0 * np.isfinite(W.data)  # A sparse matrix of distances is a graph of neighbours.
     profiles = _walk_profiles(check_weights_matrix(W, "X"), rows)
     return _tsne(*_neighbors(profiles, k, "euclidean"), labels)
 
@@ -77,7 +91,7 @@ def matrix_layout(matrix: Any, rows: Array, kind: str, labels: Array | None) -> 
 def _flat_coordinates(points: Points, metric: Any) -> Array | None:
     if points.shape[1] <= 2 or points.shape[0] <= 2:
         dense = points[:, :2].toarray() if sp.issparse(points) else points[:, :2]
-        if np.isnan(dense).any():
+        if np.isnan(dense).any() or (metric == "gower" and len(dense) > 2):
             return None
         # Points on a line would hide each other, so the line is spread out by row.
         plane = np.column_stack([dense, np.arange(len(dense))])[:, :2]

@@ -15,12 +15,12 @@ from ..utils.typing import Array
 
 # The limits on a marker's area, in square points.
 _MARKER_AREAS = (2.0, 25.0)
-# A longer legend would be taller than the axes.
-_LEGEND_ENTRIES = 12
+# The entries of a column of the legend, beyond which its font is small, and the most that fit.
+_SHORT_LEGEND, _LEGEND_ROWS = 12, 20
 # Beyond this many markers or lines, a vector file is large and slow to show.
 RASTER_FROM = 5000
-# The distinct colours of `palette`.
-N_COLORS = 20
+# The clearest colours of `palette`, and all of them. More classes share colours, and get no legend.
+N_COLORS, _ALL_COLORS = 20, 40
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
@@ -34,6 +34,14 @@ def class_codes(values: Array) -> tuple[Array, Array]:
     keys = values.astype(str) if values.dtype == object else values
     _, firsts, codes = np.unique(keys, return_index=True, return_inverse=True)
     return values[firsts], codes
+
+
+def name_of(label: Any, names: Any) -> str:
+    """The name that the user has given to a cluster, or else its label."""
+    try:
+        return str(label if names is None else names[label])
+    except (KeyError, IndexError, TypeError) as error:
+        raise ValueError(f"names has no entry for the cluster {label}.") from error
 
 
 def scatter(
@@ -58,21 +66,28 @@ def scatter(
     classes, codes = class_codes(values)
     style = {"cmap": palette(len(classes)), "vmin": -0.5, "vmax": len(classes) - 0.5, **style}
     markers = ax.scatter(x, y, c=codes, **style)
-    if len(classes) <= _LEGEND_ENTRIES:
+    if len(classes) <= _ALL_COLORS:
         colors = markers.to_rgba(np.arange(len(classes)))
         dots = [Line2D([], [], marker="o", linestyle="", color=color) for color in colors]
-        ax.legend(
+        legend = ax.legend(
             dots,
-            list(map(str, classes)),
+            [" "] * len(classes),
             loc="upper left",
             bbox_to_anchor=(1, 1),
             frameon=False,
             handletextpad=0,
+            ncols=-(-len(classes) // _LEGEND_ROWS),
+            columnspacing=0.5,
+            **({} if len(classes) <= _SHORT_LEGEND else {"fontsize": "small", "labelspacing": 0.2}),
         )
+        # Matplotlib would typeset a name between dollars, and leave out one that starts with "_".
+        for text, name in zip(legend.get_texts(), classes):
+            text.set(text=str(name), parse_math=False)
     return markers
 
 
 def palette(count: int) -> ListedColormap:
-    """Ten strong colours, then their ten pale twins, and round again."""
-    order = np.r_[0:N_COLORS:2, 1:N_COLORS:2]
-    return ListedColormap(colormaps["tab20"](np.resize(order, count)))
+    """Ten strong colours, their ten pale twins, twenty muted ones, and round again."""
+    clear = colormaps["tab20"](np.r_[0:N_COLORS:2, 1:N_COLORS:2])
+    muted = colormaps["tab20b"](np.arange(N_COLORS).reshape(5, 4).T.ravel())
+    return ListedColormap(np.vstack([clear, muted])[np.arange(count) % _ALL_COLORS])

@@ -11,19 +11,17 @@ from sklearn.neighbors import NearestNeighbors
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from ..estimators.clustering import SparsifiedSpectralClustering
-from ..estimators.inspection import outlier_rows
-from ..graph.blocks.arrays import is_dask
+from ..graph.networks import is_network
 from ..utils.typing import Array
 from ..utils.validation import check_count, check_option
-from ._layout import estimator_layout, matrix_layout, row_layout
-from ._points import N_COLORS, axes_or_new, class_codes, palette, scatter
-from ._sample import Sample
+from ._layout import PAIRWISE, estimator_layout, matrix_layout, row_layout
+from ._points import N_COLORS, axes_or_new, class_codes, name_of, palette, scatter
+from ._sample import Sample, sample_classes
 
 # Square points that all markers together cover.
 _INK = 30_000
-# The rows of a Dask array that are labelled, to choose the drawn ones from.
-_MAX_LAZY_ROWS = 200_000
+# The same for the crosses, and the limits on the area of one.
+_CROSS_INK, _CROSS_AREAS = 1500, (5.0, 16.0)
 # More names than this would hide the map, so only the largest clusters get one.
 _MAX_NAMES = 300
 # The sizes of the font, in points, for few names and for many.
@@ -47,7 +45,7 @@ class ClusterDisplay:
     positions : array-like of shape (n_points, 2)
         Where the points go.
     labels : array-like of shape (n_points,)
-        Their clusters. -1 marks an outlier.
+        Their clusters. -1 marks noise.
     values : array-like of shape (n_points,), default=None
         What colours the points: floats on a scale, anything else as classes. None uses `labels`.
     outliers : array-like of bool of shape (n_points,), default=None
@@ -157,11 +155,7 @@ class ClusterDisplay:
             raise ValueError(
                 "color_by='confidence' needs y=None, and an estimator's predict_proba."
             )
-        max_points = check_count("max_points", max_points, 2)
-        sample = Sample(X, max(max_points, _MAX_LAZY_ROWS) if is_dask(X) else None)
-        labels, outliers = _clusters(model, sample.inputs(estimator), sample)
-        kept = sample.thin(np.where(outliers, -1, class_codes(labels)[1]), max_points)
-        labels, outliers = labels[kept], outliers[kept]
+        sample, labels, outliers = sample_classes(estimator, model, X, max_points, y, positions)
         values = None if y is None else sample.of(y, "y")
         if by_confidence:
             values = np.asarray(model.predict_proba(sample.inputs(estimator))).max(axis=1)
@@ -202,12 +196,12 @@ class ClusterDisplay:
         X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
             The rows, or a square matrix as `metric` says.
         labels : array-like of shape (n_samples,)
-            Their clusters. -1 marks an outlier.
+            Their clusters. -1 marks noise.
         y : array-like of shape (n_samples,), default=None
             Your own labels or values, to colour the points by.
         metric : str or callable, default="euclidean"
-            A metric of scikit-learn's ``NearestNeighbors``; "precomputed" if X holds distances;
-            or "affinity" if it holds the weights of a network's edges.
+            A metric of scikit-learn's ``NearestNeighbors``, or "gower"; "precomputed" if X holds
+            distances; or "affinity" if it holds the weights of a network's edges.
         names : mapping or sequence, default=None
             The name of each cluster, as ``names[label]``.
         max_points : int, default=3000
@@ -222,12 +216,14 @@ class ClusterDisplay:
         ClusterDisplay
             The display, drawn.
         """
-        sample = Sample(X, None)
+        sample = Sample(X, None, labels, y)
         labels = sample.of(labels, "labels")
         codes = class_codes(labels)[1]
         kept = sample.thin(codes, check_count("max_points", max_points, 2))
-        if metric in ("precomputed", "affinity"):
-            places = matrix_layout(X, sample.rows, metric, codes[kept])
+        if is_network(X) and metric != "precomputed":
+            metric = "affinity"
+        if metric in PAIRWISE:
+            places = matrix_layout(sample.all_inputs(None), sample.rows, metric, codes[kept])
         else:
             places = row_layout(sample.inputs(None), codes[kept], metric)
         values = None if y is None else sample.of(y, "y")
@@ -264,7 +260,7 @@ class ClusterDisplay:
             code: positions[codes == code] for code in np.unique(codes[~unassigned]).tolist()
         }
         largest = sorted(members, key=lambda code: -len(members[code]))[:_MAX_NAMES]
-        names = {code: self._name(classes[code]) for code in largest}
+        names = {code: name_of(classes[code], self.names) for code in largest}
 
         self.ax_ = ax = axes_or_new(ax, (9, 7.5) if len(members) > N_COLORS else None)
         self.figure_ = ax.figure
@@ -275,36 +271,17 @@ class ClusterDisplay:
         self.scatter_ = scatter(ax, positions, values, _INK, **kwargs)
         self.outliers_ = None
         if crossed.any():
+            # Many crosses are small and pale, or they would hide the clusters.
+            area = float(np.clip(_CROSS_INK / crossed.sum(), *_CROSS_AREAS))
+            shade = str(0.55 * (1 - area / _CROSS_AREAS[1]))
             x, y = positions[crossed].T
-            self.outliers_ = ax.scatter(x, y, 16, "black", marker="x", linewidth=0.7, zorder=3)
-            ax.set_xlabel("Crosses mark outliers")
+            self.outliers_ = ax.scatter(x, y, area, shade, marker="x", linewidth=0.6, zorder=3)
+            ax.set_xlabel("Crosses mark noise" if unassigned.any() else "Crosses mark outliers")
         self.texts_ = _write_names(ax, names, members, np.ptp(positions, axis=0))
         ax.set(xticks=[], yticks=[], xmargin=0.07, ymargin=0.07)
         if self.title is not None:
-            ax.set_title(self.title)
+            ax.set_title(self.title, parse_math=False)
         return self
-
-    def _name(self, label: Any) -> str:
-        try:
-            return str(label if self.names is None else self.names[label])
-        except (KeyError, IndexError, TypeError) as error:
-            raise ValueError(f"names has no entry for the cluster {label}.") from error
-
-
-def _clusters(model: Any, inputs: Any, sample: Sample) -> tuple[Array, Array]:
-    """The cluster of each sampled row, and a mask of the outliers."""
-    if hasattr(model, "predict"):
-        labels = np.asarray(model.predict(inputs))
-    elif hasattr(model, "labels_"):
-        labels = sample.of(model.labels_, "labels_")
-    else:
-        raise ValueError(
-            f"{type(model).__name__} has no clusters to draw. Pass an estimator with predict or "
-            "labels_, such as SparsifiedSpectralClustering."
-        )
-    if isinstance(model, SparsifiedSpectralClustering):
-        return labels, outlier_rows(model, inputs)
-    return labels, labels == -1
 
 
 def _unlike_colors(members: dict[int, Array], count: int) -> ListedColormap:

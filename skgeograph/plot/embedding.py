@@ -1,4 +1,4 @@
-"""Rows at the coordinates that an estimator gives them. Only a sample is ever transformed."""
+"""Rows at the coordinates that an estimator gives them."""
 
 from typing import Any, Self
 
@@ -12,7 +12,7 @@ from ..estimators.kernel_pca import KernelPCAApprox
 from ..utils.typing import Array
 from ..utils.validation import check_count
 from ._points import axes_or_new, scatter
-from ._sample import Sample, final_step
+from ._sample import Sample, final_step, sample_classes
 
 _KINDS = (KernelPCAApprox, SparsifiedSpectralEmbedding, SparsifiedSpectralClustering)
 # An eigenvector that varies by less than this share of its size is the constant one.
@@ -96,7 +96,8 @@ class EmbeddingDisplay:
         components : tuple of one or two int, default=None
             The coordinates to draw, counted from 0. None takes the first two that vary.
         max_points : int, default=20000
-            Of more rows than this, a random sample is drawn.
+            Of more rows than this, a sample is drawn: for a clustering, that of
+            :class:`ClusterDisplay`.
         ax : matplotlib.axes.Axes, default=None
             Where to draw. None makes a figure.
         **kwargs : dict
@@ -107,14 +108,15 @@ class EmbeddingDisplay:
         EmbeddingDisplay
             The display, drawn.
         """
-        model, sample = final_step(estimator, _KINDS, "embedding"), Sample(X, max_points)
-        rows, values = sample.inputs(estimator), None if y is None else sample.of(y, "y")
+        model, labels = final_step(estimator, _KINDS, "embedding"), None
         if isinstance(model, SparsifiedSpectralClustering):
+            sample, labels, _ = sample_classes(estimator, model, X, max_points, y)
             # `embedding_` would be built for every training row, and knows no new ones.
-            embedding = embed_rows(model, rows)
-            values = model.predict(rows) if values is None else values
+            embedding = embed_rows(model, sample.inputs(estimator))
         else:
-            embedding = np.asarray(model.transform(rows))
+            sample = Sample(X, max_points, y)
+            embedding = np.asarray(model.transform(sample.inputs(estimator)))
+        values = labels if y is None else sample.of(y, "y")
         display = cls(embedding, values=values, components=components, title=sample.caption)
         return display.plot(ax, **kwargs)
 
@@ -146,7 +148,7 @@ class EmbeddingDisplay:
         self.ax_.locator_params(nbins=5)
         self.ax_.ticklabel_format(scilimits=(-2, 5))
         if self.title is not None:
-            self.ax_.set_title(self.title)
+            self.ax_.set_title(self.title, parse_math=False)
         return self
 
     def _columns(self, embedding: Array) -> list[int]:

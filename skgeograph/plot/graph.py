@@ -1,4 +1,4 @@
-"""The edges of an estimator's graph. It is built on a sample, so the cost does not grow with n."""
+"""The edges of an estimator's graph. It is built on a sample of the rows."""
 
 from typing import Any, Self
 
@@ -6,20 +6,18 @@ import numpy as np
 import scipy.sparse as sp
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from sklearn.base import is_regressor
-from sklearn.utils import get_tags
 
 from ..estimators.clustering import SparsifiedSpectralClustering
 from ..estimators.embedding import SparsifiedSpectralEmbedding
 from ..estimators.graph_transformer import KernelGraphTransformer
-from ..estimators.inspection import graph_among, validate_rows
+from ..estimators.inspection import fitted_metric, graph_among, validate_rows
 from ..estimators.propagation import LaplacianLabelPropagation
 from ..estimators.regression import LaplacianRegressor
 from ..utils.typing import Array, Sparse
 from ..utils.validation import check_count, check_weights_matrix
-from ._layout import estimator_layout
+from ._layout import PAIRWISE, estimator_layout
 from ._points import RASTER_FROM, axes_or_new, class_codes, scatter
-from ._sample import Sample, final_step
+from ._sample import Sample, final_step, sample_classes
 
 _KINDS = (
     SparsifiedSpectralClustering,
@@ -95,7 +93,7 @@ class GraphDisplay:
         y: Any = None,
         *,
         positions: Any = None,
-        max_points: int = 2000,
+        max_points: int = 3000,
         max_edges: int = 30_000,
         ax: Axes | None = None,
         **kwargs: Any,
@@ -117,8 +115,9 @@ class GraphDisplay:
         positions : array-like of shape (n_samples, 2), default=None
             Where the rows go, such as an embedding. None lays them out as
             :class:`ClusterDisplay` does.
-        max_points : int, default=2000
-            Of more rows than this, a random sample is drawn.
+        max_points : int, default=3000
+            Of more rows than this, a sample is drawn: that of :class:`ClusterDisplay`, if the
+            estimator gives classes or clusters.
         max_edges : int, default=30000
             Of more edges than this, the darkest are drawn.
         ax : matplotlib.axes.Axes, default=None
@@ -131,17 +130,25 @@ class GraphDisplay:
         GraphDisplay
             The display, drawn.
         """
-        model, sample = final_step(estimator, _KINDS, "graph"), Sample(X, max_points)
+        model = final_step(estimator, _KINDS, "graph")
+        values = groups = None
+        if _gives_classes(model):
+            sample, labels, _ = sample_classes(estimator, model, X, max_points, y, positions)
+            values = labels.astype(object) if labels.dtype.kind == "f" else labels
+            groups = class_codes(labels)[1]
+        else:
+            sample = Sample(X, max_points, y, positions)
         rows = sample.inputs(estimator)
         points = validate_rows(model, rows)
-        if get_tags(model).input_tags.pairwise:
+        if fitted_metric(model) in PAIRWISE:
             if points.shape[1] != sample.n_rows:
                 raise ValueError("With a 'precomputed' X, pass the square training matrix as X.")
             points = points[:, sample.rows]
-        values = _predictions(model, rows) if y is None else sample.of(y, "y")
+        if y is not None:
+            values = sample.of(y, "y")
+        elif groups is None and hasattr(model, "predict"):  # The first target or tag.
+            values = np.asarray(model.predict(rows)).reshape(len(sample.rows), -1)[:, 0]
         if positions is None:
-            by_class = y is None and values is not None and values.dtype.kind != "f"
-            groups = class_codes(np.asarray(values))[1] if by_class else None
             places = estimator_layout(estimator, model, sample, groups)
         else:
             places = sample.of(positions, "positions")
@@ -181,18 +188,15 @@ class GraphDisplay:
         self.lines_ = _lines(positions[ends], strengths, colors)
         self.ax_.add_collection(self.lines_)
         if self.title is not None:
-            self.ax_.set_title(self.title)
+            self.ax_.set_title(self.title, parse_math=False)
         return self
 
 
-def _predictions(model: Any, rows: Any) -> Array | None:
-    """Classes as objects unless they are integers, and a regressor's first target as floats."""
-    if not hasattr(model, "predict"):
-        return None
-    predicted = np.asarray(model.predict(rows))
-    if is_regressor(model):
-        return predicted.reshape(len(predicted), -1)[:, 0]
-    return predicted.astype(object) if predicted.dtype.kind == "f" else predicted
+def _gives_classes(model: Any) -> bool:
+    """Whether the model predicts one class or cluster for each row."""
+    if isinstance(model, LaplacianLabelPropagation):
+        return bool(np.ndim(getattr(model, "transduction_", ())) == 1)
+    return isinstance(model, SparsifiedSpectralClustering)
 
 
 def _strongest_edges(W: Sparse, count: int) -> tuple[Array, Array]:

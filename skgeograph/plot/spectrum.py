@@ -125,5 +125,6 @@ class SpectrumDisplay:
         ax.autoscale_view()
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         ax.ticklabel_format(axis="y", scilimits=(-2, 5))
-        ax.set(xlabel="Rank", ylabel=self.name)
+        ax.set_xlabel("Rank")
+        ax.set_ylabel(self.name, parse_math=False)
         return self

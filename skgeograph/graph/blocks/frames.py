@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...utils.caller import warn_caller
+from ...utils.typing import Array
 from ..tables import Kind, encode
 from .arrays import is_dask_array, is_dask_frame
 
@@ -33,6 +34,28 @@ def partitions_together(X: Any, *columns: Any) -> list[list[Any]] | None:
     ).to_delayed()
     parts = iter([[each[place] for each in joined] for place in range(1 + len(lazy))])
     return [next(parts) if is_dask_frame(each) else [each] * len(joined) for each in (X, *columns)]
+
+
+def count_rows(X: Any) -> Array:
+    """The number of rows in each partition of a frame."""
+    return np.asarray(X.map_partitions(len).compute())
+
+
+def rows_together(rows: Array, X: Any, *columns: Any) -> list[Any]:
+    """The rows at these rising positions, of a frame and of series that are partitioned alike."""
+    import pandas as pd
+    from dask import compute
+
+    partitions = partitions_together(X, *columns)
+    if partitions is None:
+        raise ValueError("The partitions of y differ from those of X. Select both from one frame.")
+    starts = np.append(0, np.cumsum(count_rows(X)))
+    offsets = np.split(rows, np.searchsorted(rows, starts[1:-1]))
+    taken = [
+        [part.iloc[own - start] for part, own, start in zip(parts, offsets, starts)]
+        for parts in partitions
+    ]
+    return [pd.concat(parts) for parts in compute(*taken)]
 
 
 def warn_if_shuffled_apart(X: Any, *columns: Any) -> None:
