@@ -10,9 +10,12 @@ import numpy as np
 from ...utils.jit import jit
 from ...utils.typing import Array
 from ._distances import Distances
+from ._topk import Neighbors
 
 # In the Euclidean proxy, a column's commonest categories get an axis each, and the rest share one.
 _CATEGORY_AXES = 24
+# Rows that stay in the cache while the queries pass by.
+_TILE = 512
 
 
 class GowerDistances(Distances):
@@ -28,7 +31,9 @@ class GowerDistances(Distances):
         self.X = X
         self._is_category = is_category
         self._weights = weights
-        self.listed_seconds = self.block_seconds = 6e-9 + X.shape[1] * 1.5e-9
+        self._columns = np.ascontiguousarray(X.T)
+        self.listed_seconds = 6e-9 + X.shape[1] * 3e-9
+        self.block_seconds = 1e-9 + X.shape[1] * 3e-10
         present = [column[~np.isnan(column)] for column in X.T]
         self._means = [column.mean() if len(column) else 0.0 for column in present]
         self._commonest = {}
@@ -41,6 +46,15 @@ class GowerDistances(Distances):
         out, listed = np.empty(listed.shape), np.ascontiguousarray(listed, np.intp)
         _pairs(np.ascontiguousarray(queries), self.X, self._is_category, self._weights, listed, out)
         return out
+
+    def nearest(self, queries: Array, k: int) -> Neighbors:
+        distances, indices = (
+            np.full((len(queries), k), np.inf),
+            np.zeros((len(queries), k), np.intp),
+        )
+        queries = np.ascontiguousarray(queries)
+        _nearest(queries, self._columns, self._is_category, self._weights, distances, indices)
+        return np.square(distances), indices
 
     def proxy(self, rows: Array) -> Array:
         """Numbers as they are, and indicators of the categories. A gap takes the column's mean."""
@@ -69,3 +83,41 @@ def _pairs(
                     total += weights[column] * (1.0 * (gap > 0) if is_category[column] else gap)
                     weight += weights[column]
             out[i, j] = total / weight if weight > 0 else 1.0
+
+
+@jit
+def _add_column(
+    own: float, values: Array, is_category: bool, weight: float, totals: Array, counted: Array
+) -> None:
+    for j in range(len(values)):
+        gap = abs(own - values[j])
+        present = gap >= 0  # It is false for NaN.
+        difference = 1.0 if is_category else gap
+        totals[j] += weight * (difference if gap > 0 else 0.0)
+        counted[j] += weight * present
+
+
+@jit
+def _nearest(
+    queries: Array, columns: Array, is_category: Array, weights: Array, best: Array, indices: Array
+) -> None:
+    """Keep each query's least distances in `best`. Going by columns lets the sums vectorise."""
+    totals, counted = np.empty(_TILE), np.empty(_TILE)
+    for first in range(0, columns.shape[1], _TILE):
+        for i in range(len(queries)):
+            totals[:] = 0
+            counted[:] = 0
+            for column in range(len(columns)):
+                own, tile = queries[i, column], columns[column, first : first + _TILE]
+                _add_column(own, tile, is_category[column], weights[column], totals, counted)
+            for j in range(_TILE):
+                totals[j] = totals[j] / counted[j] if counted[j] > 0 else 1.0
+            for j in range(min(_TILE, columns.shape[1] - first)):
+                place = best.shape[1] - 1
+                if totals[j] < best[i, place]:
+                    while place and totals[j] < best[i, place - 1]:
+                        best[i, place] = best[i, place - 1]
+                        indices[i, place] = indices[i, place - 1]
+                        place -= 1
+                    best[i, place] = totals[j]
+                    indices[i, place] = first + j
