@@ -7,7 +7,9 @@ from . import engine, kernels
 from .estimators.clustering import SparsifiedSpectralClustering
 from .estimators.embedding import SparsifiedSpectralEmbedding
 from .estimators.graph_transformer import KernelGraphTransformer
+from .estimators.kernel_density import KernelDensityApprox
 from .estimators.kernel_pca import KernelPCAApprox
+from .estimators.kernel_ridge import KernelRidgeApprox
 from .estimators.neighbor_graph import NeighborGraph
 from .estimators.propagation import LaplacianLabelPropagation
 from .estimators.regression import LaplacianRegressor
@@ -15,8 +17,10 @@ from .estimators.regression import LaplacianRegressor
 __version__ = "0.3.0"
 
 __all__ = [
+    "KernelDensityApprox",
     "KernelGraphTransformer",
     "KernelPCAApprox",
+    "KernelRidgeApprox",
     "LaplacianLabelPropagation",
     "LaplacianRegressor",
     "NeighborGraph",

@@ -18,8 +18,10 @@ from scipy.spatial.distance import cdist, cityblock
 from sklearn.neighbors import KNeighborsTransformer
 
 from skgeograph import (
+    KernelDensityApprox,
     KernelGraphTransformer,
     KernelPCAApprox,
+    KernelRidgeApprox,
     LaplacianRegressor,
     SparsifiedSpectralClustering,
     SparsifiedSpectralEmbedding,
@@ -37,6 +39,7 @@ KERNELS = [
     kernels.Gaussian(0.7),
     kernels.Linear(),
     kernels.Log(0.5, 1.0),
+    kernels.Matern([0.5, 2.0], 2.5),
     kernels.NeuralTangent(),
     kernels.PiecewiseExponential(1.0, 3.0),
     kernels.Polynomial(2, 0.5, 1.0),
@@ -161,6 +164,15 @@ def kernel_pca_routes():
         yield route, model, X[-150:]
 
 
+def kernel_methods():
+    X, y = blobs(55, radius=3.0)
+    yield "default", build(KernelRidgeApprox).fit(X[:45], y[:45]), X[40:]
+    yield "default", build(KernelDensityApprox).fit(X[:45]), X[40:]
+    yield "haversine", build(KernelRidgeApprox, metric="haversine").fit(X[:45] / 9, y[:45]), X / 9
+    words = documents(55)
+    yield "sparse", build(KernelRidgeApprox).fit(words[:45], X[:45]), words[40:]
+
+
 def dask_estimators():
     import dask.array as da
 
@@ -184,6 +196,7 @@ def estimators():
         coarsened_estimators,
         searching_estimators,
         kernel_pca_routes,
+        kernel_methods,
         dask_estimators,
     ):
         for name, model, queries in group():

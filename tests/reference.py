@@ -63,7 +63,8 @@ def answer(model, X):
     """
     if isinstance(model, skgeograph.SparsifiedSpectralClustering):
         return np.asarray(model.predict(X))
-    method = next(m for m in ("predict_proba", "predict", "transform") if hasattr(model, m))
+    methods = ("predict_proba", "predict", "transform", "score_samples")
+    method = next(m for m in methods if hasattr(model, m))
     result = getattr(model, method)(X)
     return result.toarray() if sp.issparse(result) else np.asarray(result)
 

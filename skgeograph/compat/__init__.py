@@ -8,11 +8,15 @@ choice is logged, with its reason, to the ``skgeograph`` logger.
 from ._patch import patch, unpatch
 from .clustering import SpectralClustering, spectral_clustering
 from .embedding import SpectralEmbedding, spectral_embedding
+from .kernel_density import KernelDensity
 from .kernel_pca import KernelPCA
+from .kernel_ridge import KernelRidge
 from .propagation import LabelPropagation, LabelSpreading
 
 __all__ = [
+    "KernelDensity",
     "KernelPCA",
+    "KernelRidge",
     "LabelPropagation",
     "LabelSpreading",
     "SpectralClustering",

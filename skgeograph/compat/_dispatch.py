@@ -69,7 +69,7 @@ class DropIn:
         """Why scikit-learn's code would fit X as soon, or None."""
         raise NotImplementedError
 
-    def _dispatch_fit(self, X: Any, y: Any) -> Self:
+    def _dispatch_fit(self, X: Any, y: Any, **params: Any) -> Self:
         for name in vars(self).pop("_fitted_names", ()):
             vars(self).pop(name, None)
         unsupported = broken_rule(vars(self), self._rules) or self._why_unsupported()
@@ -78,9 +78,9 @@ class DropIn:
         try:
             self._on_engine = engine_runs(type(self).__name__, unsupported, slower)
             if self._on_engine:
-                self._fit_on_engine(X, y)
+                self._fit_on_engine(X, y, **params)
             else:
-                super().fit(X, y)  # type: ignore[misc]
+                super().fit(X, y, **params)  # type: ignore[misc]
         finally:
             # The two kinds of fit set different attributes, and none may outlive the next fit.
             self._fitted_names = sorted(set(vars(self)) - before)

@@ -45,6 +45,7 @@ COUNT = _numbers("an integer of at least 1", numbers.Integral, lambda value: val
 WHOLE = _numbers("an integer of at least 0", numbers.Integral, lambda value: value >= 0)
 FINITE = _numbers("a finite number", numbers.Real, math.isfinite)
 NONNEGATIVE = _numbers("a number in [0, inf)", numbers.Real, lambda value: 0 <= value < math.inf)
+POSITIVE = _numbers("a number in (0, inf)", numbers.Real, lambda value: 0 < value < math.inf)
 FRACTION = _numbers("a number in (0, 1)", numbers.Real, lambda value: 0 < value < 1)
 N_JOBS = NONE | _numbers("an integer", numbers.Integral, math.isfinite)
 RANDOM_STATE = (

@@ -3,11 +3,13 @@
 from types import ModuleType
 from typing import Any
 
-from sklearn import cluster, decomposition, manifold, semi_supervised
+from sklearn import cluster, decomposition, kernel_ridge, manifold, neighbors, semi_supervised
 
 from .clustering import SpectralClustering, spectral_clustering
 from .embedding import SpectralEmbedding, spectral_embedding
+from .kernel_density import KernelDensity
 from .kernel_pca import KernelPCA
+from .kernel_ridge import KernelRidge
 from .propagation import LabelPropagation, LabelSpreading
 
 # Only the public modules change. Pickle finds scikit-learn's classes in the private modules that
@@ -15,14 +17,16 @@ from .propagation import LabelPropagation, LabelSpreading
 _REPLACEMENTS: dict[ModuleType, list[Any]] = {
     cluster: [SpectralClustering, spectral_clustering],
     decomposition: [KernelPCA],
+    kernel_ridge: [KernelRidge],
     manifold: [SpectralEmbedding, spectral_embedding],
+    neighbors: [KernelDensity],
     semi_supervised: [LabelPropagation, LabelSpreading],
 }
 _originals: dict[tuple[ModuleType, str], Any] = {}
 
 
 def patch() -> None:
-    """Make scikit-learn's public modules give this package's five classes and two functions.
+    """Make scikit-learn's public modules give this package's seven classes and two functions.
 
     Names that were imported before the call keep their meaning. A second call changes nothing.
 

@@ -17,7 +17,7 @@ from ..engine.linalg.eigh import ROWS_PER_VECTOR, lapack_eigenpairs
 from ..engine.linalg.lanczos import block_width
 from ..engine.plan import Workload
 from ..engine.regression.expansion import Expansion, Products
-from ..engine.regression.ridge import solve_ridge, solve_stored
+from ..engine.regression.ridge import solve_ridge, solve_stored, warn_if_missed
 from ..kernels import Cosine, Kernel, Linear
 from ..utils.limits import require_memory
 from ..utils.parallel import slices
@@ -40,6 +40,10 @@ _EIGENVALUE_TOL = 1e-10
 _TOLERATED_ERROR = 1e-6
 # The error of a projected row, relative to the spread of its component.
 _PROJECTION_TOL = 1e-8
+# The relative error of the inverse's regression.
+_RIDGE_TOL = 1e-7
+# Seconds on two cores for a multiply-add of a Cholesky factor.
+_FACTOR_SECONDS = 2e-11
 # Products of a typical Lanczos run.
 _PRODUCTS = 8
 # Kernel values that a projection holds at a time, when it calls scikit-learn's kernels.
@@ -214,7 +218,16 @@ class KernelPCA(DropIn, decomposition.KernelPCA):
         kernel = self._engine_kernel()
         if kernel is None:
             return solve_stored(self._matrix(Z, None), targets, self.alpha)
-        return solve_ridge(kernel, Z, targets, self.alpha, self._n_threads)
+        problem = kernel_problem(kernel, Z, None, _RIDGE_TOL, self._n_threads)
+        workload = Workload(_PRODUCTS, targets.shape[1])
+        factoring = _FACTOR_SECONDS * len(Z) ** 3 / 6
+        if self.alpha == 0 or storing_pays(problem, workload, extra_seconds=factoring):
+            return solve_stored(stored_matrix(problem), targets, self.alpha)
+        rng = np.random.default_rng(0)
+        products = self._products(kernel)
+        solution = solve_ridge(Z, targets, np.ones(len(Z)), self.alpha, products, _RIDGE_TOL, rng)
+        warn_if_missed(solution, _TOLERATED_ERROR, self.alpha)
+        return solution.expansion.coefficients
 
     def _evaluate(self, expansion: Expansion, X: Points) -> Array:
         points, coefficients, offset = expansion

@@ -70,7 +70,7 @@ def kernel_operator(
             f"{kernel!r} is infinite on the diagonal, where each point coincides with itself. "
             "KernelGraph(X, kernel).adjacency leaves the diagonal out."
         )
-    operator = KernelOperator(problem, method, X if Y is None else Y)
+    operator = KernelOperator(problem, method, kernel, X if Y is None else Y)
     chosen = method_of(operator._product)
     if problem.tol < _FINEST_PROMISE and chosen in ("gauss", "multipole", "polynomial"):
         warnings.warn(
@@ -115,24 +115,31 @@ class RealOperator(LinearOperator):
 
 
 class KernelOperator(RealOperator):
-    """What `kernel_operator` returns."""
+    """What `kernel_operator` returns. `kernel` and `sources` are as the user gave them."""
 
     def __init__(
-        self, problem: Problem, method: str, sources: Points, workload: Workload | None = None
+        self,
+        problem: Problem,
+        method: str,
+        kernel: Kernel,
+        sources: Points,
+        workload: Workload | None = None,
     ) -> None:
         super().__init__(problem.shape, self._apply, self._apply_transposed)
         self._method, self._sources, self._workload = method, sources, workload or Workload()
+        self._kernel = kernel
         self._product = make_product(problem, method, self._workload)
 
     def __getstate__(self) -> dict[str, Any]:
         """What defines the operator. Its product is set up again when it is loaded."""
-        names = ("_method", "_sources", "_workload")
+        names = ("_method", "_kernel", "_sources", "_workload")
         return {name: getattr(self, name) for name in names} | {"_problem": self._product.problem}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Format 1 saved the whole product.
         problem = state["_problem"] if "_problem" in state else state["_product"].problem
-        definition = problem, state["_method"], state["_sources"], state["_workload"]
+        kernel = state.get("_kernel", problem.kernel)  # Formats 1 and 2 had no other.
+        definition = problem, state["_method"], kernel, state["_sources"], state["_workload"]
         KernelOperator.__init__(self, *definition)
 
     @cached_property
@@ -161,9 +168,9 @@ class KernelOperator(RealOperator):
 
         def evaluate(points: Any) -> Array:
             points = check_points(points, "points")
-            later = make_problem(points, problem.kernel, sources, problem.tol, problem.n_threads)
+            later = make_problem(points, self._kernel, sources, problem.tol, problem.n_threads)
             if prepared is not None and sp.issparse(points) == problem.sparse:
-                values = prepared(points)
+                values = prepared(self._kernel._rescaled(points))
             else:
                 values = checked_apply(make_product(later, self._method, Workload(1)), columns)
             return values.reshape(-1, *charges.shape[1:])

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..kernels import Kernel
+from ..kernels._foreign import refuse_foreign
 from ..utils.limits import announce
 from ..utils.parallel import resolve_threads
 from ..utils.typing import Points
@@ -188,8 +189,12 @@ def plan(X: Any, kernel: Kernel, *, method: str = "auto", tol: float = 1e-6) -> 
 def make_problem(
     X: Points, kernel: Any, Y: Points | None, tol: Any, n_jobs: Any, *, zero_diagonal: bool = False
 ) -> Problem:
-    """The problem for checked points, without the constant columns that distances ignore."""
+    """The problem for checked points, without the constant columns that distances ignore.
+
+    A kernel with a length for each feature becomes one with a single length, on rescaled points.
+    """
     if not isinstance(kernel, Kernel):
+        refuse_foreign(kernel)
         raise ValueError(
             f"kernel={kernel!r} must be an object from skgeograph.kernels, such as Gaussian(1.0)."
         )
@@ -200,7 +205,10 @@ def make_problem(
         # With so few features, dense points are no larger, and the fast methods can serve.
         convert = (lambda Z: sp.csr_array(Z).toarray()) if X.shape[1] <= 4 else sp.csr_array
         sides = [convert(Z) for Z in sides]
-    if kernel.facts.argument == "distance" and not sp.issparse(sides[0]):
+    is_radial = kernel.facts.argument == "distance"
+    sides = [kernel._rescaled(Z) for Z in sides]
+    kernel = kernel._isotropic()
+    if is_radial and not sp.issparse(sides[0]):
         varies = varying_columns(sides)
         if varies is not None:
             sides = [np.ascontiguousarray(Z[:, varies]) for Z in sides]

@@ -12,6 +12,7 @@ from ..engine.plan import Plan, Step, multiply_step
 from ..engine.regression.expansion import Products
 from ..graph.presets import named_kernel, own_kernel
 from ..kernels import Gaussian, Kernel
+from ..kernels._foreign import refuse_foreign
 from ..utils.caller import warn_caller
 from ..utils.typing import Array, Points
 from ..utils.validation import check_option
@@ -33,33 +34,11 @@ PRECOMPUTED_PLAN = Plan(
 )
 
 
-def warn_of_unused(
-    kernel: Any, gamma: float | None, degree: Any, coef0: Any, alpha: float, inverts: bool
-) -> None:
-    """Warn of each parameter that was changed from its default and can have no effect."""
-    name = kernel if isinstance(kernel, str) else None
-    if gamma is not None and name in ("linear", "cosine", "precomputed"):
-        warn_caller(
-            f"gamma={gamma!r} has no effect with kernel={kernel!r}. It applies to kernel='rbf' "
-            "and 'poly'. Leave gamma=None."
-        )
-    for parameter, value, default in (("degree", degree, 3), ("coef0", coef0, 1)):
-        if name != "poly" and not np.array_equal(value, default):
-            warn_caller(
-                f"{parameter}={value!r} has no effect with kernel={kernel!r}. It applies to "
-                f"kernel='poly'. Leave {parameter}={default}."
-            )
-    if alpha != 1 and not inverts:
-        warn_caller(
-            f"alpha={alpha!r} has no effect with fit_inverse_transform=False. Set that to True, "
-            "or leave alpha=1.0."
-        )
-
-
 def resolve_kernel(
     kernel: Any, gamma: float | None, degree: Any, coef0: Any, X: Points, masses: Array
 ) -> Kernel:
     """The kernel object that a name or an object stands for on these points."""
+    refuse_foreign(kernel)
     if isinstance(kernel, Kernel):
         return own_kernel(kernel, gamma)
     if check_option("kernel", kernel, KERNEL_NAMES) not in ("rbf", "auto"):
@@ -92,7 +71,9 @@ def refuse_isolation(X: Points, masses: Array, products: Products, largest: floa
     negligible = np.finfo(float).eps * own
     if largest > 1.01 * own * masses.max() or kernel.block(X[:1], X[1:2])[0, 0] > negligible:
         return
-    closest = nearest_neighbors(X, 1, n_threads=products.n_threads)[0].min(keepdims=True)
+    closest = nearest_neighbors(kernel._rescaled(X), 1, n_threads=products.n_threads)[0].min(
+        keepdims=True
+    )
     if kernel.profile(closest)[0, 0] <= negligible:
         raise ValueError(
             f"With {kernel!r} no point has a neighbour, so the components are arbitrary. Widen "

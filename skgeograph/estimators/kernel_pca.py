@@ -20,6 +20,7 @@ from ..graph.merging import merge_rows
 from ..graph.rows import check_sample_weight
 from ..graph.run import Run
 from ..kernels import Kernel
+from ..utils.caller import warn_caller
 from ..utils.limits import require_memory
 from ..utils.parallel import single_threaded_blas
 from ..utils.stages import stage
@@ -27,6 +28,7 @@ from ..utils.typing import Array, Points
 from ..utils.validation import check_count, check_number
 from . import _principal
 from ._base import Estimator
+from ._kernel_parameters import check_flag, warn_of_unused
 from ._lazy import by_blocks, transformed, wants_table
 from ._validation import check_X, own_copy
 
@@ -251,18 +253,18 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         if self.gamma is not None:
             check_number("gamma", self.gamma, 0)
         check_number("alpha", self.alpha, 0)
-        if not isinstance(self.fit_inverse_transform, bool | np.bool_):
-            raise ValueError(
-                f"fit_inverse_transform={self.fit_inverse_transform!r} must be True or False."
-            )
+        check_flag("fit_inverse_transform", self.fit_inverse_transform)
         if self.fit_inverse_transform and self._precomputed:
             raise ValueError(
                 "fit_inverse_transform=True needs the rows, and kernel='precomputed' hides them. "
                 "Pass the rows and a kernel."
             )
-        _principal.warn_of_unused(
-            self.kernel, self.gamma, self.degree, self.coef0, self.alpha, self.fit_inverse_transform
-        )
+        warn_of_unused(self.kernel, self.gamma, self.degree, self.coef0)
+        if self.alpha != 1 and not self.fit_inverse_transform:
+            warn_caller(
+                f"alpha={self.alpha!r} has no effect with fit_inverse_transform=False. Set that to "
+                "True, or leave alpha=1.0."
+            )
         return check_count("n_components", self.n_components), check_number("tol", self.tol, 0, 1)
 
     def _fit_matrix(

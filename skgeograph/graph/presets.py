@@ -9,6 +9,7 @@ from sklearn.base import clone
 from ..engine.affinity.knn import intrinsic_dimension
 from ..engine.neighbors import NeighborIndex
 from ..kernels import Cosine, Gaussian, Kernel, Linear, LocallyScaled, Polynomial
+from ..kernels._foreign import refuse_foreign
 from ..utils.caller import warn_caller
 from ..utils.typing import Array, Points
 from ..utils.validation import check_count, check_number, check_option
@@ -124,6 +125,7 @@ def _choose_kernel(
             "kernel='laplacian' is an l1 kernel, which is not supported. kernels.Exponential is "
             "its Euclidean counterpart."
         )
+    refuse_foreign(kernel)
     if callable(kernel):
         raise ValueError(f"kernel={kernel!r} is a function. Wrap f(z) as kernels.Radial(f).")
     name = check_option("kernel", kernel, NAMES)

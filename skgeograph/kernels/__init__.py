@@ -3,6 +3,7 @@
 from ._base import Facts, Kernel
 from ._inner import AbsInnerProduct, Cosine, Linear, NeuralTangent, Polynomial
 from ._local import LocallyScaled
+from ._matern import Matern
 from ._radial import (
     Exponential,
     Gaussian,
@@ -25,6 +26,7 @@ __all__ = [
     "Linear",
     "LocallyScaled",
     "Log",
+    "Matern",
     "NeuralTangent",
     "PiecewiseExponential",
     "Polynomial",

@@ -86,6 +86,17 @@ class Kernel(BaseEstimator, ABC):
         """The profile as a compilable loop. Without one, compiled code calls `profile`."""
         return None
 
+    def _rescaled(self, X: Points) -> Points:
+        """The points in whose distances `profile` is a formula. No feature may be stretched.
+
+        Cells that are sized by `profile` on the points as given are then small enough.
+        """
+        return X
+
+    def _isotropic(self) -> "Kernel":
+        """The kernel that has this one's values on `_rescaled` points."""
+        return self
+
     def __call__(self, X: Any, Y: Any = None) -> Array:
         """The dense block of kernel values between the rows of X and those of Y (or X)."""
         X = check_points(X)
@@ -100,6 +111,7 @@ class Kernel(BaseEstimator, ABC):
         """The dense block for float64 points that are already checked."""
         facts = self.facts
         if facts.argument == "distance":
+            X, Y = self._rescaled(X), self._rescaled(Y)
             return self._values(squared_distances(X, Y, by_differences=not facts.continuous))
         if facts.argument == "inner":
             return self._values(inner_products(X, Y))
@@ -110,6 +122,7 @@ class Kernel(BaseEstimator, ABC):
         """The values K(X[i], X[j]) on listed pairs of checked points."""
         facts = self.facts
         if facts.argument != "angle":
+            X = self._rescaled(X)
             return self._values(paired(X, i, X, j, distance=facts.argument == "distance"))
         X, norms = unit_rows(X)
         cosines = paired(X, i, X, j, distance=False)

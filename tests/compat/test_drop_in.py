@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import blobs, first_labels
-from sklearn import cluster, decomposition, manifold, semi_supervised
+from sklearn import cluster, decomposition, kernel_ridge, manifold, neighbors, semi_supervised
 from sklearn.base import clone
 from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.model_selection import GridSearchCV
@@ -32,6 +32,8 @@ MODULES = {
     "LabelPropagation": semi_supervised,
     "LabelSpreading": semi_supervised,
     "KernelPCA": decomposition,
+    "KernelRidge": kernel_ridge,
+    "KernelDensity": neighbors,
 }
 # Each estimator, with the attribute that holds its answer.
 MODELS = [
@@ -40,6 +42,8 @@ MODELS = [
     (compat.LabelPropagation(gamma=1), "label_distributions_"),
     (compat.LabelSpreading("knn"), "label_distributions_"),
     (compat.KernelPCA(2, kernel="rbf", random_state=0), "eigenvectors_"),
+    (compat.KernelRidge(kernel="rbf"), "dual_coef_"),
+    (compat.KernelDensity(bandwidth="scott"), "bandwidth_"),
 ]
 models = pytest.mark.parametrize(("model", "answer"), MODELS, ids=lambda x: type(x).__name__)
 

@@ -41,10 +41,11 @@ def no_fallback(monkeypatch):
 def storage(request, monkeypatch):
     """Send a few hundred rows the way of a stored matrix, or that of the fast products."""
     if request.param == "implicit":
-        for module in (classical, propagation, kernel_pca, ridge):
+        for module in (classical, propagation, kernel_pca):
             monkeypatch.setattr(module, "storing_pays", lambda *args, **kwargs: False)
             monkeypatch.setattr(module, "stored_matrix", None)
         monkeypatch.setattr(dense, "MOST_ENTRIES", 0)
+        monkeypatch.setattr(ridge, "DENSE_POINTS", 0)
 
 
 def fit_both(name, *data, **params):

@@ -15,6 +15,7 @@ from skgeograph.kernels._compiled import Profile, apply_profile
 KERNELS = [
     kernels.Gaussian(0.7),
     kernels.Exponential(2.0),
+    *(kernels.Matern(0.8, nu) for nu in (0.5, 1.5, 2.5, np.inf)),
     *(kernels.Student(0.5, power) for power in (0.5, 1, 1.5, 2.5, 3.3, 15, 16)),
     *(kernels.Power(exponent) for exponent in (-1.5, -1, -0.5, -0.3, 0, 0.5, 1.7, 3)),
     kernels.Log(),

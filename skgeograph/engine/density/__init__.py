@@ -1,0 +1,1 @@
+"""Kernel density estimates: their shapes, their logarithms at any point, and their bandwidth."""
