@@ -63,6 +63,15 @@ def test_by_default_only_the_cores_that_are_left_are_used():
         assert Parallel(2)(delayed(resolve_threads)(None) for _ in range(2)) == [1, 1]
 
 
+def test_joblibs_configuration_sets_the_default_number_of_threads():
+    with parallel_config(n_jobs=3):
+        assert resolve_threads(None) == 3 and resolve_threads(2) == 2
+    with parallel_config(n_jobs=1):
+        assert resolve_threads(None) == 1
+    with parallel_config(n_jobs=-1), threadpool_limits(1):
+        assert resolve_threads(None) == 1
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="forking is safe only on Linux")
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 @pytest.mark.parametrize("params", [{}, {"gamma": 0.3}], ids=["default", "rbf"])

@@ -33,9 +33,11 @@ ModulePath = tuple[str, ...]
 
 _ROOT = Path(__file__).parents[1]
 # Read on import: a later upgrade on disk must not give its key to the code that is loaded.
+# Systems and editors leave files that are no modules, such as "._jit.py" on a network drive.
 _SOURCES: dict[ModulePath, str] = {
-    path.relative_to(_ROOT).with_suffix("").parts: path.read_text(encoding="utf-8")
+    parts: path.read_text(encoding="utf-8")
     for path in _ROOT.rglob("*.py")
+    if all(map(str.isidentifier, parts := path.relative_to(_ROOT).with_suffix("").parts))
 }
 
 

@@ -9,13 +9,15 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from contextvars import Context
 from functools import cache, partial
-from typing import Generic, TypeVar
+from queue import SimpleQueue
+from typing import Any, Generic, TypeVar
 
 import joblib
 import numpy as np
+from joblib.parallel import get_active_backend
 
 from .thread_limits import (
     limit_worker_thread,
@@ -55,9 +57,14 @@ def _cores() -> int:
 
 
 def resolve_threads(n_jobs: int | None) -> int:
-    """The thread count that `n_jobs` means: joblib's, but None takes the cores left to us."""
+    """The thread count that `n_jobs` means: joblib's, but None takes the cores left to us.
+
+    Inside ``joblib.parallel_config(n_jobs=...)``, None takes that value.
+    """
     if n_jobs is None:
-        return max(1, min([_cores(), *outer_thread_limits()]))
+        configured = get_active_backend()[1] or -1
+        limits = outer_thread_limits() if configured < 0 else []
+        return max(1, min([resolve_threads(configured), *limits]))
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
         raise ValueError(f"n_jobs={n_jobs!r} must be None or a non-zero integer (-1: all cores).")
     return int(n_jobs) if n_jobs > 0 else max(1, _cores() + 1 + int(n_jobs))
@@ -71,35 +78,68 @@ def slices(n: int, size: int) -> list[slice]:
 _worker = threading.local()
 
 
-@cache
-def _pool(n_workers: int, process: int) -> ThreadPoolExecutor:
-    """Starting threads costs as much as a small product. A forked child needs its own."""
-    return ThreadPoolExecutor(n_workers, "skgeograph", _start_worker)
-
-
-def _start_worker() -> None:
-    _worker.busy = True
-    limit_worker_thread()
+def _start_thread(work: Callable[[], None]) -> bool:
+    """Start a thread, unless the system has none left or the interpreter is shutting down."""
+    try:
+        threading.Thread(target=work, name="skgeograph", daemon=True).start()
+    except RuntimeError:
+        return False
+    return True
 
 
 class _Job(Generic[Result]):
     """A task that is offered to the pool, and that the calling thread may take back."""
 
-    def __init__(self, work: Callable[[], Result], pool: ThreadPoolExecutor) -> None:
-        self._work, self.future = work, pool.submit(work)
+    def __init__(self, work: Callable[[], Result]) -> None:
+        self._work = work
+        self.future: Future[Result] = Future()
+        self._offer = self.future
+
+    def run_in_worker(self) -> None:
+        """Run the task, unless it has been taken back."""
+        if self._offer.set_running_or_notify_cancel():
+            self._run(BaseException)
 
     def run_here_unless_started(self) -> None:
-        """Run the task as a worker would: in an empty context, and keeping its error for later."""
-        if not self.future.cancel():
-            return
-        self.future = Future()
+        """Run the task as a worker would, but let an interrupt through at once."""
+        if self.future.cancel():
+            self.future = Future()
+            self._run(Exception)
+
+    def _run(self, kept_errors: type[BaseException]) -> None:
         try:
             _worker.busy = True
             self.future.set_result(Context().run(self._work))
-        except Exception as error:
+        except kept_errors as error:
             self.future.set_exception(error)
         finally:
             _worker.busy = False
+
+
+class _Pool:
+    """Threads that wait for jobs. A ThreadPoolExecutor takes none once the main thread ends."""
+
+    def __init__(self, n_workers: int) -> None:
+        self._jobs: SimpleQueue[_Job[Any]] = SimpleQueue()
+        self._n_workers = sum(_start_thread(self._serve) for _ in range(n_workers))
+
+    def offer(self, work: Callable[[], Result]) -> _Job[Result]:
+        """The job for this work, which the first free thread takes."""
+        job = _Job(work)
+        if self._n_workers:
+            self._jobs.put(job)
+        return job
+
+    def _serve(self) -> None:
+        limit_worker_thread()
+        while True:
+            self._jobs.get().run_in_worker()
+
+
+@cache
+def _pool(n_workers: int, process: int) -> _Pool:
+    """Starting threads costs as much as a small product. A forked child needs its own."""
+    return _Pool(n_workers)
 
 
 def ordered_map(
@@ -120,7 +160,7 @@ def ordered_map(
         pending: deque[_Job[Result]] = deque()
         try:
             for task in tasks:
-                pending.append(_Job(partial(function, task), pool))
+                pending.append(pool.offer(partial(function, task)))
                 if len(pending) >= _QUEUED * n_threads:
                     yield _first_result(pending)
             while pending:
@@ -169,7 +209,8 @@ def in_background(function: Callable[[], Result]) -> Callable[[], Result]:
             wait([outcome], _POLL_SECONDS)
         return outcome.result()
 
-    threading.Thread(target=work, name="skgeograph", daemon=True).start()
+    if not _start_thread(work):
+        work()
     return result
 
 

@@ -9,7 +9,7 @@ import multiprocessing
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
 from typing import Any
 
@@ -18,6 +18,8 @@ import sklearn.base  # noqa: F401  (the same for OpenMP)
 from threadpoolctl import ThreadpoolController
 
 _IMPORTING_PROCESS = os.getpid()
+# What threadpoolctl calls the threading layer of a BLAS that was built without threads.
+_WITHOUT_THREADS = ("disabled", "sequential")
 
 
 @cache
@@ -37,8 +39,9 @@ def _has_limit_per_thread(library: Any) -> bool:
         return False
     before = library.num_threads
     other = threading.Thread(target=library.set_num_threads, args=(2 if before == 1 else 1,))
-    other.start()
-    other.join()
+    with suppress(RuntimeError):  # Where no thread can start, either answer serves.
+        other.start()
+        other.join()
     unchanged = library.num_threads == before
     library.set_num_threads(before)
     return bool(unchanged)
@@ -138,9 +141,19 @@ def limit_worker_thread() -> None:
 
 
 def outer_thread_limits() -> list[int]:
-    """The numbers of threads that the user, or joblib, allows each BLAS and OpenMP library."""
+    """The numbers of threads that the user, or joblib, allows BLAS and OpenMP.
+
+    Such a limit holds for every library of its kind. A single library that has fewer threads was
+    built or set up that way by its own package.
+    """
+    limit = _blas_limit()
+    blas = [
+        count
+        for library, count in zip(limit.libraries, limit.outer_counts())
+        if count and getattr(library, "threading_layer", None) not in _WITHOUT_THREADS
+    ]
     openmp = [library.num_threads for library in _controller("openmp").lib_controllers]
-    return _blas_limit().outer_counts() + openmp
+    return [max(counts) for counts in (blas, openmp) if counts]
 
 
 def single_threaded_openmp() -> AbstractContextManager[Any]:

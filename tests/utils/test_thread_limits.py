@@ -2,10 +2,12 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from skgeograph.utils import thread_limits
 from skgeograph.utils.thread_limits import BlasLimit, single_threaded_blas, single_threaded_openmp
 
 
@@ -85,3 +87,23 @@ def test_a_limit_that_is_per_thread_is_set_and_restored_in_each_thread():
         assert counts() == (4, 1)
         other.submit(limit.release, theirs).result()
         assert counts() == (4, 4)
+
+
+@pytest.mark.parametrize(
+    ("libraries", "expected"),
+    [
+        ([("pthreads", 8), ("disabled", 1)], [8]),
+        ([("pthreads", 8), ("pthreads", 1)], [8]),
+        ([("pthreads", 2), ("pthreads", 2)], [2]),
+        ([("disabled", 1), (None, None)], []),
+    ],
+)
+def test_another_packages_blas_sets_no_limit(libraries, expected, monkeypatch):
+    loaded = [
+        SimpleNamespace(internal_api="openblas", threading_layer=layer, num_threads=count)
+        for layer, count in libraries
+    ]
+    monkeypatch.setitem(thread_limits._limits, "blas", BlasLimit(loaded))
+    no_openmp = SimpleNamespace(lib_controllers=[])
+    monkeypatch.setattr(thread_limits, "_controller", lambda user_api: no_openmp)
+    assert thread_limits.outer_thread_limits() == expected

@@ -17,6 +17,7 @@ from numba import types
 from numba.core import cgutils
 
 from ...utils.jit import intrinsic
+from ...utils.processor import target_features
 
 # A tile of products is TILE rows against one panel: sixteen AVX-512 registers.
 TILE = 4
@@ -38,10 +39,12 @@ _ROUNDER = 1.5 * 2.0**23
 class _Emitter:
     """An IR builder with shorthands for vectors, and the features of the target processor."""
 
-    def __init__(self, context: Any, builder: Any, features: str) -> None:
+    def __init__(self, context: Any, builder: Any, features: frozenset[str]) -> None:
         self.context, self.builder = context, builder
-        self.features = {name[1:] for name in features.split(",") if name.startswith("+")}
+        self.features = features
         self.lanes = 16 if "avx512bw" in self.features else 8 if "avx" in self.features else 4
+        narrow_vnni = "avxvnni" in features or {"avx512vnni", "avx512vl"} <= features
+        self.has_vnni = "avx512vnni" in features if self.lanes == 16 else narrow_vnni
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.builder, name)
@@ -87,7 +90,7 @@ class _Emitter:
 
     def add_byte_products(self, total: Any, columns: list[tuple[Any, Any]]) -> Any:
         """Add to each int32 lane the products of its bytes, in pairs of stored and signed ones."""
-        if "avx2" not in self.features or self.features & {"avx512vnni", "avxvnni"}:
+        if "avx2" not in self.features or self.has_vnni:
             for stored, signed in columns:
                 total = self.add_byte_column(total, stored, signed)
             return total
@@ -107,7 +110,7 @@ class _Emitter:
     def add_byte_column(self, total: Any, stored: Any, signed: Any) -> Any:
         """Add to each int32 lane the four products of the bytes in that lane."""
         words, bits = total.type, 32 * self.lanes
-        if self.features & {"avx512vnni", "avxvnni"}:
+        if self.has_vnni:
             return self.named(f"llvm.x86.avx512.vpdpbusd.{bits}", words, total, stored, signed)
         if "dotprod" in self.features:
             a, b = (self.bitcast(x, ir.VectorType(_I8, bits // 8)) for x in (stored, signed))
@@ -169,7 +172,7 @@ def _instruction(returns: Any) -> Callable[[Callable[..., Any]], Any]:
                 elif isinstance(kind, types.Integer):
                     value = context.cast(builder, value, kind, types.int64)
                 operands.append(value)
-            emitter = _Emitter(context, builder, context.codegen().magic_tuple()[2])
+            emitter = _Emitter(context, builder, target_features(*context.codegen().magic_tuple()))
             result = emit(emitter, *operands)
             return context.get_dummy_value() if returns is types.none else result
 
