@@ -8,12 +8,7 @@ import scipy.sparse as sp
 from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.metrics import pairwise_distances
 
-from skgeograph.engine.neighbors import (
-    _descent,
-    make_distances,
-    metric_neighbors,
-    nearest_neighbors,
-)
+from skgeograph.engine.neighbors import _descent, nearest_neighbors
 from skgeograph.utils.parallel import resolve_threads
 
 from ._data import read
@@ -63,10 +58,7 @@ def cases(options):
 
 
 def ours(X, metric, rough):
-    n_threads = resolve_threads(None)
-    if metric == "euclidean":
-        return nearest_neighbors(X, K, n_threads=n_threads, rough=rough)
-    return metric_neighbors(make_distances(X, metric, {}), K, n_threads=n_threads)
+    return nearest_neighbors(X, K, metric=metric, n_threads=resolve_threads(None), rough=rough)
 
 
 def peer(X, metric):

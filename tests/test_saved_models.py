@@ -21,8 +21,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import ESTIMATORS, answer, blobs, fit
 from sklearn.base import clone
 
-from skgeograph import KernelPCAApprox
+from skgeograph import KernelPCAApprox, LaplacianRegressor, NeighborGraph
 from skgeograph.engine import Plan
+from skgeograph.engine.neighbors import SearchSettings
 from skgeograph.estimators._base import FORMAT_VERSION
 
 
@@ -66,6 +67,52 @@ def test_a_saved_estimator_opens_whole_and_answers_the_same(path):
     assert repr(clone(model)) == repr(model)
     if "restored" in saved:
         assert_allclose(model.inverse_transform(saved["answers"]), saved["restored"], atol=1e-6)
+
+
+def change_search_settings(monkeypatch, factor):
+    """Act as a later release, whose approximate searches are cheaper or dearer by this factor."""
+    changed = {
+        name: value * factor
+        for name, value in SearchSettings()._asdict().items()
+        if name.startswith(("ivf_", "inverted_", "shortlist_"))
+    }
+    monkeypatch.setattr(SearchSettings.__new__, "__defaults__", SearchSettings(**changed)[:])
+    assert SearchSettings().ivf_setup == changed["ivf_setup"]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "SparsifiedSpectralClustering-inverted_file",
+        "LaplacianRegressor-inverted_index",
+        "LaplacianRegressor-shortlist",
+    ],
+)
+def test_other_costs_do_not_change_the_search_of_format_2(name, monkeypatch):
+    change_search_settings(monkeypatch, 100)
+    path = FOLDER / "format_2" / f"{name}.joblib"
+    saved = joblib.load(path)
+    model = pickle.loads(pickle.dumps(saved["model"]))
+    assert_same_answers(answer(model, saved["queries"]), saved["answers"], path)
+    assert model._graph.nodes.index(1).report.recall is not None
+
+
+@pytest.mark.parametrize("kind", [LaplacianRegressor, NeighborGraph])
+def test_a_model_keeps_the_search_of_the_release_that_fitted_it(kind, monkeypatch):
+    X, queries = np.split(np.random.default_rng(0).normal(size=(3300, 30)), [3000])
+
+    def answers(model):
+        return (
+            model.predict(queries) if kind is LaplacianRegressor else model.kneighbors(queries)[0]
+        )
+
+    exact = answers(kind().fit(X, X[:, 0]))
+    with monkeypatch.context() as earlier:
+        change_search_settings(earlier, 1e-3)
+        model = kind().fit(X, X[:, 0])
+        saved, approximate = pickle.dumps(model), answers(model)
+    assert not np.allclose(approximate, exact)
+    assert_array_equal(answers(pickle.loads(saved)), approximate)
 
 
 @each_file("engine/graph-*")

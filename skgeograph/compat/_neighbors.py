@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.neighbors import NearestNeighbors
 
-from ..engine.neighbors import NeighborIndex
+from ..engine.neighbors import NeighborIndex, SearchSettings
 from ..utils.limits import require_memory
 from ..utils.parallel import safe_openmp
 from ..utils.typing import Array, Points, Sparse
@@ -45,7 +45,8 @@ def neighbor_lists(X: Points, queries: Points, k: int, n_threads: int) -> Array:
     small = n * queries.shape[0] < _LEAST_PAIRS
     if small or k >= n or n_features > _MOST_FEATURES or sp.issparse(X) or sp.issparse(queries):
         return by_sklearn(queries)
-    index = NeighborIndex(X.astype(np.float64, copy=False), n_threads)
+    any_ties = SearchSettings(ordered_ties=False)
+    index = NeighborIndex(X.astype(np.float64, copy=False), n_threads, settings=any_ties)
     z, neighbors = index.query(queries.astype(np.float64, copy=False), k + 1)
     tied = z[:, k] - z[:, k - 1] <= _TIE_ROUNDINGS * np.finfo(float).eps * z[:, k]
     neighbors = neighbors[:, :k]

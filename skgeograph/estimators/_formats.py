@@ -9,6 +9,40 @@ from ..utils.cache import Cache
 
 # The default of format 1, which only kernel="nearest_neighbors" read.
 _FORMAT_1_NEIGHBORS = 10
+# Formats 1 and 2 saved no `SearchSettings`. These are those of their release, and never change.
+_RELEASED_SEARCH = {
+    "ordered_ties": False,
+    "far_factor": np.inf,
+    "tree_query": 1e-6,
+    "tree_leaves": 1.1e-6,
+    "brute_query": 4e-6,
+    "brute_neighbor": 1.5e-7,
+    "brute_pair": 1.2e-9,
+    "product_column": 2e-11,
+    "sparse_pair": 2e-9,
+    "shared_column": 1.5e-9,
+    "ivf_setup": 1.3,
+    "ivf_query": 1e-6,
+    "ivf_float": 1.7e-11,
+    "ivf_byte": 5e-12,
+    "ivf_pair": 1.5e-10,
+    "ivf_visit": 5e-10,
+    "ivf_ranking": 4e-10,
+    "ivf_keeping": 6e-8,
+    "inverted_setup": 1.5,
+    "inverted_read": 3e-9,
+    "inverted_ranking": 6e-9,
+    "shortlist_setup": 3.0,
+    "loop_pair": 6e-9,
+    "numpy_pair": 2e-8,
+    "scipy_pair": 3e-8,
+    "sparse_entry": 3e-9,
+    "plain_column": 2e-10,
+    "braycurtis_column": 3e-10,
+    "canberra_column": 8e-10,
+    "minkowski_column": 1.5e-8,
+    "descent_setup": 50.0,
+}
 
 
 def upgrade_graph_state(state: dict[str, Any]) -> dict[str, Any]:
@@ -21,7 +55,8 @@ def upgrade_graph_state(state: dict[str, Any]) -> dict[str, Any]:
 
 def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
     """Format 2 kept the rows without their metric, and a clustering kept its Dask array."""
-    space = state["_graph"]["space"]
+    space = state["_graph"]["space"] | {"search_settings": dict(_RELEASED_SEARCH)}
+    state["_graph"] = state["_graph"] | {"space": space}
     state["_data"] = {
         "rows": state.pop("_training"),
         "metric": {
@@ -31,6 +66,7 @@ def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
         },
         "arguments": {"metric": state["metric"], "metric_params": state.get("metric_params")},
         "seed": 0,
+        "search_settings": space["search_settings"],
     }
     frame_nodes = state.pop("_frame_nodes", None)
     if state.pop("_lazy_rows", True) is None:

@@ -13,6 +13,7 @@ from .metrics import Metric, read_metric
 from .nodes import Nodes
 from .reading import Purpose, read_nodes
 from .rows import TrainingRows
+from .space import current_search_settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,19 +30,20 @@ class Dataset:
         `metric` and `metric_params`, as the user gave them.
     seed : int
         Seeds approximate searches.
+    search_settings : dict
+        The numbers by which searches are chosen and tuned. They are saved with the rows.
     """
 
     rows: TrainingRows
     metric: Metric
     arguments: dict[str, Any]
     seed: int = 0
+    search_settings: dict[str, Any] = field(default_factory=current_search_settings, repr=False)
     _nodes: Cache = field(default_factory=Cache, init=False, repr=False)
 
     def nodes(self, purpose: Purpose = "neighbors") -> Nodes:
         """The distinct points of the rows. They are found once for each purpose."""
-        return self._nodes.get(
-            purpose, lambda: read_nodes(self.rows, self.metric, purpose, self.seed)
-        )
+        return self._nodes.get(purpose, lambda: self._read(purpose))
 
     def exact_nodes(self) -> Nodes:
         """Nodes in which only equal rows are merged. They are those of `nodes` if possible."""
@@ -50,7 +52,7 @@ class Dataset:
             nodes = self.nodes()
             if len(nodes) == len(self.rows):
                 return nodes
-            distinct = read_nodes(self.rows, self.metric, "formula", self.seed)
+            distinct = self._read("formula")
             return distinct if len(distinct) > len(nodes) else nodes
 
         return self._nodes.get("exact", choose)
@@ -79,6 +81,7 @@ class Dataset:
             "metric": self.metric._asdict(),
             "arguments": self.arguments,
             "seed": self.seed,
+            "search_settings": self.search_settings,
         }
         nodes = self._nodes.peek("neighbors")
         if with_lists and nodes is not None and nodes.kept_lists:
@@ -93,9 +96,15 @@ class Dataset:
     def from_state(cls, state: dict[str, Any]) -> Self:
         """The inverse of `to_state`."""
         rows, metric = TrainingRows(**state["rows"]), Metric(**state["metric"])
-        data = cls(rows, metric, state["arguments"], state["seed"])
+        data = cls(
+            rows, metric, state["arguments"], state["seed"], state.get("search_settings", {})
+        )
         # A release that merges other rows than the one that saved the lists searches again.
         if "lists" in state and np.array_equal(state["own_nodes"], data.nodes().own_nodes()):
             for rough, (z, indices, report) in state["lists"].items():
                 data.nodes().kept_lists[rough] = NeighborLists(z, indices, SearchReport(*report))
         return data
+
+    def _read(self, purpose: Purpose) -> Nodes:
+        nodes = read_nodes(self.rows, self.metric, purpose, self.seed)
+        return replace(nodes, space=replace(nodes.space, search_settings=self.search_settings))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.neighbors import Index, NeighborLists, SearchReport
+from ..engine.neighbors import Index, NeighborLists, SearchReport, for_read_only_rows
 from ..utils.cache import Cache
 from ..utils.stages import stage
 from ..utils.typing import Array, Points
@@ -95,7 +95,9 @@ class PointSet:
         search = _find_lists
         if run.memory is not None:
             search = run.memory.cache(search, ignore=["space", "n_threads"])
-        distance = self._distance_key() if run.memory is not None else None
+        distance = (
+            None if run.memory is None else (self._distance_key(), self.space.search_settings)
+        )
         z, indices, report = search(
             self.space, distance, self.points, k, rough, self.seed, run.n_threads
         )
@@ -107,7 +109,8 @@ class PointSet:
         if not callable(metric):
             return metric, params
         pairs = np.random.default_rng(0).integers(len(self), size=(_PROBED_PAIRS, 2))
-        values = [float(metric(*self.points[pair].astype(np.float64), **params)) for pair in pairs]
+        function = for_read_only_rows(metric, params, self.points[0])
+        values = [float(function(*self.points[pair].astype(np.float64))) for pair in pairs]
         return getattr(metric, "__qualname__", type(metric).__qualname__), values
 
 

@@ -15,19 +15,16 @@ from ..engine.geometry.duplicates import varying_columns
 from ..engine.neighbors import (
     SET_METRICS,
     Index,
-    MetricIndex,
     NeighborIndex,
     NeighborLists,
     PrecomputedIndex,
-    SphereIndex,
-    make_distances,
-    metric_neighbors,
+    SearchSettings,
     nearest_neighbors,
     on_sphere,
     precomputed_neighbors,
-    squared_arcs,
 )
 from ..utils import progress
+from ..utils.columns import fold_columns, used_columns
 from ..utils.limits import require_memory
 from ..utils.pairwise import squared_norms, unit_rows
 from ..utils.parallel import slices
@@ -50,6 +47,11 @@ _BLOCK_ENTRIES = 1 << 18
 _UNIT_ROUNDINGS = 4
 # For fewer queries than this, an exact search ends before an approximate index is built.
 MIN_APPROXIMATE_QUERIES = 2000
+
+
+def current_search_settings() -> dict[str, Any]:
+    """The settings of this release's searches, as a model saves them."""
+    return SearchSettings()._asdict()
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,11 @@ class Space:
         For a sparse matrix of distances, the number of neighbours that every node has in it.
     approximate_queries : bool
         Whether new rows may get approximate neighbours. A model saved in format 1 keeps exact ones.
+    used_columns : ndarray or None
+        For sparse rows that leave most columns empty, the others. Points have only those, and a
+        last one for the length of whatever else a new row stores.
+    search_settings : dict
+        The `SearchSettings` of the release that fitted the model.
     """
 
     metric: str | Callable[..., float] = "euclidean"
@@ -88,15 +95,19 @@ class Space:
     linear_map: Array | None = None
     stored_neighbors: int | None = None
     approximate_queries: bool = False
+    used_columns: Array | None = None
+    search_settings: dict[str, Any] = field(default_factory=current_search_settings, repr=False)
 
     @classmethod
     def for_rows(cls, X: Points, metric: Metric) -> Self:
-        """The space of the training rows X under a metric, with all of its columns."""
+        """The space of the training rows X under a metric, with the columns that are constant."""
+        can_fold = metric.name in ("euclidean", "cosine") and metric.linear_map is None
         space = cls(
             metric.name,
             params=metric.params,
             linear_map=metric.linear_map,
             approximate_queries=True,
+            used_columns=used_columns(X) if can_fold else None,
         )
         if metric.name not in DIRECTIONS:
             return space
@@ -116,6 +127,7 @@ class Space:
 
     def points(self, X: Points) -> Points:
         """The points of validated rows. They may be X itself, so never write to them."""
+        X = fold_columns(X, self.used_columns)
         if sp.issparse(X) and self._needs_dense_rows(X):
             what = f"Making X dense for metric={self.metric!r}"
             require_memory(16 * X.shape[0] * X.shape[1], what, "Use 'cosine', or fewer features.")
@@ -144,30 +156,32 @@ class Space:
         sparse matrix of distances gives no more neighbours than it stores.
         """
         if self.metric == "precomputed":
-            return precomputed_neighbors(points, min(k, self.stored_neighbors or k), n_threads)
-        options: dict[str, Any] = {
-            "n_threads": n_threads,
-            "rng": rng,
-            "progress": progress.report,
-            "rough": rough,
-        }
-        if not self.is_euclidean:
-            return metric_neighbors(make_distances(points, self.metric, self.params), k, **options)
-        lists = nearest_neighbors(points, k, **options)
-        if self.metric == "haversine":
-            return lists._replace(squared_distances=squared_arcs(lists.squared_distances))
-        return lists
+            k = min(k, self.stored_neighbors or k)
+            return precomputed_neighbors(points, k, n_threads, self._settings)
+        return nearest_neighbors(
+            points,
+            k,
+            metric=self._point_metric,
+            params=self.params,
+            n_threads=n_threads,
+            rng=rng,
+            progress=progress.report,
+            rough=rough,
+            settings=self._settings,
+        )
 
     def index(self, points: Points, n_threads: int) -> Index:
         """An index whose ``query(queries, k)`` gives squared distances and positions."""
         if self.metric == "precomputed":
-            return PrecomputedIndex(self.stored_neighbors, n_threads)
-        if self.metric == "haversine":
-            return SphereIndex(points, n_threads)
-        if self.is_euclidean:
-            return NeighborIndex(points, n_threads, approximate=self.approximate_queries)
-        distances = make_distances(points, self.metric, self.params)
-        return MetricIndex(distances, n_threads, approximate=self.approximate_queries)
+            return PrecomputedIndex(self.stored_neighbors, n_threads, self._settings)
+        return NeighborIndex(
+            points,
+            n_threads,
+            metric=self._point_metric,
+            params=self.params,
+            approximate=self.approximate_queries,
+            settings=self._settings,
+        )
 
     def nearest_among(self, points: Points, known: Array, n_threads: int) -> Array:
         """For each point outside the mask `known`, the position among the known of the nearest."""
@@ -176,6 +190,14 @@ class Space:
             return queries[:, known].argmin(axis=1)
         space = replace(self, approximate_queries=queries.shape[0] >= MIN_APPROXIMATE_QUERIES)
         return space.index(points[known], n_threads).query(queries, 1)[1][:, 0]
+
+    @property
+    def _settings(self) -> SearchSettings:
+        return SearchSettings(**self.search_settings)
+
+    @property
+    def _point_metric(self) -> str | Callable[..., float]:
+        return "euclidean" if self.metric in DIRECTIONS else self.metric
 
     def _needs_dense_rows(self, X: Points) -> bool:
         if self.metric in ("affinity", "precomputed"):

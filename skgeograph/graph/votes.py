@@ -1,5 +1,7 @@
 """The clusters of new rows, from a vote of the fitted nodes near them, and a score for those."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -125,7 +127,9 @@ def separation(graph: WeightedGraph, X: Points, labels: Array, fitted: Array, ru
             z, lists = graph.nodes.index(run.n_threads).query(points, k)
         else:
             among, k = labels, min(_SCORE_NEIGHBORS, max(2, n // 10), n - 1)
-            z, lists, _ = PointSet(space=graph.space, points=points).neighbors(k, run)
+            # These rows also differ in the columns that no training row stores.
+            space = replace(graph.space, used_columns=None)
+            z, lists, _ = PointSet(space=space, points=space.points(X)).neighbors(k, run)
         cut = (among[lists] != labels[:, None]).mean() if k else 0.0
         floor = _FLOOR * (max(k, 1) / len(among)) ** (2 / max(intrinsic_dimension(z), 2))
     sizes = np.unique(labels, return_counts=True)[1] / n

@@ -143,10 +143,12 @@ class RowIndex:
 
 def _row_hashes(X: Points, seed: int, rows: Array | None = None) -> Array:
     """A 64-bit hash of each row or, for a dense X, of each of the given `rows`."""
-    odd = _odd_multipliers(seed, X.shape[1])
     if sp.issparse(X):
-        sums = np.cumsum(np.append(np.uint64(0), _mixed(X.data) * odd[X.indices]))
+        # A table of multipliers would cost memory for every column, used or not.
+        odd = _mixed(X.indices + 1 / (2 + seed)) | np.uint64(1)
+        sums = np.cumsum(np.append(np.uint64(0), _mixed(X.data) * odd))
         return np.diff(sums[X.indptr])
+    odd = _odd_multipliers(seed, X.shape[1])
     keys = np.empty(len(X if rows is None else rows), np.uint64)
     for part in slices(len(keys), max(1, _BLOCK_ENTRIES // X.shape[1])):
         keys[part] = np.einsum("ij,j->i", _mixed(X[part if rows is None else rows[part]]), odd)

@@ -12,11 +12,19 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
-from ...utils.arrays import take_columns
 from ...utils.parallel import run_all, slices
 from ...utils.typing import Array, Points
 from ._loops import sparse_distances, subtract_sparse_products
-from ._topk import ROUGH_TIE, TIE, Neighbors, closest_first, product_error, smallest_columns
+from ._search import Search
+from ._topk import (
+    ROUGH_TIE,
+    TIE,
+    Neighbors,
+    closest_first,
+    product_error,
+    smallest_columns,
+    take_columns,
+)
 
 # Entries of a temporary array that stays in the second-level cache.
 CACHED_ENTRIES = 2**16
@@ -24,10 +32,6 @@ CACHED_ENTRIES = 2**16
 TASK_QUERIES = 384
 # Scores that one task holds. Fewer would make the products too thin to run at full speed.
 SCORE_ENTRIES = 2**23
-# With fewer rows a candidate than this, float64 products cost less than ranking a shortlist.
-ROWS_PER_CANDIDATE = 25
-# A float64 product gives a distance to about 1e-14 unless ‖x‖² exceeds it by more than this.
-HARMLESS_CANCELLATION = 16
 # A sparse column fuller than this is cheaper in a dense product.
 DENSE_COLUMN_SHARE = 1 / 8
 # Below this many stored entries scipy's sparse routines finish before a loop has compiled.
@@ -36,12 +40,11 @@ COMPILED_ENTRIES = 300_000
 CENTRE_ROWS = 17
 
 
-class BruteSearch:
-    """Brute-force search among the rows of X, prepared for about k neighbours a query."""
+class BruteSearch(Search):
+    """Compare each query with all rows, under Euclidean distances."""
 
-    def __init__(self, X: Points, k: int, n_threads: int) -> None:
+    def __init__(self, X: Points, n_threads: int) -> None:
         self.X, n = X, X.shape[0]
-        self.order = np.arange(n)
         if sp.issparse(X):
             self.full = np.bincount(X.indices, minlength=X.shape[1]) > DENSE_COLUMN_SHARE * n
         self.dense, rest = self._split(X)
@@ -53,22 +56,20 @@ class BruteSearch:
         if rest is not None:
             rest = rest * self.scale
             self.rest, self.rest_norms = rest.T.tocsr(), rest.power(2).sum(axis=1)
-        small = n < ROWS_PER_CANDIDATE * _candidates(k) and X.shape[1] > 2 * k
-        self.dtypes: tuple[type, ...] = (np.float64,) if small else (np.float32, np.float64)
-        self.lifted: Array = np.empty((n, self.dense.shape[1] + 2), self.dtypes[0])
+        self.lifted = np.empty((n, self.dense.shape[1] + 2), np.float32)
 
         def lift(part: slice) -> None:
-            self.lifted[part] = self._lift(self.dense[part], self.rest_norms[part], self.dtypes[0])
+            self.lifted[part] = self._lift(self.dense[part], self.rest_norms[part], np.float32)
 
         run_all(lift, self._parts(), n_threads)
 
-    def block_size(self, k: int) -> int:
-        """Return the number of queries in one task. It divides the rows of X about evenly."""
+    def task_rows(self, k: int) -> int:
+        # The tasks divide the rows of X about evenly.
         n = self.X.shape[0]
         n_tasks = math.ceil(n / min(TASK_QUERIES, max(8, SCORE_ENTRIES // n)))
         return max(math.ceil(n / n_tasks), min(TASK_QUERIES, SCORE_ENTRIES // n) // 2)
 
-    def search(self, queries: Points, k: int, own: Array | None = None) -> Neighbors:
+    def nearest(self, queries: Points, k: int, own: Array | None = None) -> Neighbors:
         """Return the k nearest rows to each query. The queries may be the rows `own` of X."""
         if sp.issparse(self.X):
             queries = sp.csr_array(queries, dtype=np.float64)
@@ -76,7 +77,7 @@ class BruteSearch:
             queries = queries.toarray()
         rows = np.arange(queries.shape[0])
         z, indices = np.empty((len(rows), k)), np.empty((len(rows), k), np.intp)
-        for dtype in self.dtypes:
+        for dtype in (np.float32, np.float64):
             z[rows], indices[rows], doubtful = self._shortlist(queries, k, dtype, own)
             if not doubtful.any():
                 return z, indices
@@ -84,9 +85,8 @@ class BruteSearch:
         z[rows], indices[rows] = self._compare_with_all(queries, k)
         return z, indices
 
-    def search_rows(self, rows: Array, k: int) -> Neighbors:
-        """Return the k nearest rows to each of the given rows, itself counted."""
-        return self.search(self.X[rows], k, rows)
+    def nearest_to_rows(self, rows: Array, k: int) -> Neighbors:
+        return self.nearest(self.X[rows], k, rows)
 
     def _split(self, points: Points) -> tuple[Array, sp.csr_array | None]:
         if not sp.issparse(points):
@@ -140,29 +140,24 @@ class BruteSearch:
         with np.errstate(over="ignore", invalid="ignore"):
             scores, norms = self._scores(queries, dtype, own)
             listed = smallest_columns(scores, count, rough=True)
-            rough = 2 * take_columns(scores, listed).astype(np.float64, copy=False)
+            cutoff = 2 * take_columns(scores, listed).max(axis=1).astype(np.float64)
             del scores  # Its memory serves the next steps, which saves page faults.
-            cutoff = rough.max(axis=1)
             if dtype is np.float32:
-                z, cutoff = self._distances(queries, listed), cutoff * (1 - ROUGH_TIE)
-            else:
-                z = rough / self.scale / self.scale
-                rows, columns = np.nonzero(~(HARMLESS_CANCELLATION * rough > norms[:, None]))
-                z[rows, columns] = self._distances(queries, listed[rows, columns, None], rows)[:, 0]
-            z, indices = closest_first(z, listed, k)
+                cutoff *= 1 - ROUGH_TIE
+            z, indices = closest_first(self._distances(queries, listed), listed, k)
             radius = z[:, -1] * self.scale * self.scale
             doubt = product_error(norms, radius, self.dense.shape[1], dtype)
             certain = (cutoff - doubt >= radius * (1 - TIE)) & np.isfinite(cutoff)
         return z, indices, ~(certain | (z[:, -1] == 0) | (count == self.X.shape[0]))
 
-    def _distances(self, queries: Points, listed: Array, rows: Array | None = None) -> Array:
-        """Return the squared distances from queries[rows[i]] to X[listed[i, j]]."""
+    def _distances(self, queries: Points, listed: Array) -> Array:
+        """Return the squared distances from queries[i] to X[listed[i, j]]."""
         X, z, count = self.X, np.empty(listed.shape), listed.shape[1]
-        rows = np.arange(len(listed)) if rows is None else np.ascontiguousarray(rows)
+        rows = np.arange(len(listed))
         if not sp.issparse(X):
             for part in slices(len(z), max(1, CACHED_ENTRIES // (X.shape[1] * count))):
                 gaps = X.take(listed[part].T, axis=0).astype(np.float64, copy=False)
-                gaps -= queries[rows[part]]
+                gaps -= queries[part]
                 z[part] = np.vecdot(gaps, gaps).T
         elif X.nnz >= COMPILED_ENTRIES:
             sparse_distances(*_arrays(queries), *_arrays(X), rows, np.array(listed, order="C"), z)

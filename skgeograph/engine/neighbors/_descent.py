@@ -17,6 +17,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
@@ -28,14 +29,12 @@ from sklearn.exceptions import ConvergenceWarning
 from ...utils.limits import LONG_WAIT
 from ...utils.typing import Array, Points
 from ..geometry.duplicates import equal_rows
-from ._distances import Distances
-from ._recall import REQUIRED_RECALL, RecallSample, RowSearch
-from ._result import NeighborLists, SearchReport
+from ._recall import REQUIRED_RECALL, RecallSample, first_accurate
+from ._request import Request
+from ._search import Search, SearchReport
 from ._topk import Neighbors
 
-# What importing and compiling pynndescent take, in seconds.
-COMPILE_SECONDS = 50.0
-# It evaluates about this many distances for each row, times the square of the list length.
+# pynndescent evaluates about this many distances for each row, times the square of the list length.
 _PAIRS_PER_SQUARE = 12
 # Its lists are at least this long, and grow by this factor when they miss too many neighbours.
 _LEAST_LENGTH = 20
@@ -46,72 +45,84 @@ _SHIFT_INVARIANT = ("euclidean", "manhattan", "chebyshev", "minkowski")
 
 
 class DescentError(RuntimeError):
-    """pynndescent's process could not start, or ended without an answer."""
+    """pynndescent's process could not start or take the metric, or ended without an answer."""
 
 
-def descent_neighbors(
-    distances: Distances,
-    exact: RowSearch,
-    k: int,
-    n_threads: int,
-    rng: np.random.Generator,
-) -> NeighborLists | None:
-    """The k nearest other rows of each row, or None if an exact search should find them.
+def descent_search(request: Request) -> Search | None:
+    """Lists from pynndescent for the rows of X, or None if an exact search should find them.
 
-    The lists grow while the recall on a sample is too low. If it stays so, and the exact search
-    would take very long, the last lists are returned with a warning.
+    If the recall stays too low, and the exact search would take very long, the last lists are
+    returned with a warning.
     """
-    n = distances.X.shape[0]
-    exact_seconds = n * exact.row_seconds
+    distances, n, k = request.distances, request.X.shape[0], request.k
     metric = distances.for_pynndescent()
-    length = max(_LEAST_LENGTH, k + k // 4 + 1)
+    exact_seconds = n * request.exact_seconds
+    first_length = max(_LEAST_LENGTH, k + k // 4 + 1)
+    tried: list[Search] = []
 
-    def pays(setup_seconds: float) -> bool:
+    def pays(length: int, setup_seconds: float) -> bool:
         seconds = setup_seconds + n * _PAIRS_PER_SQUARE * length**2 * distances.listed_seconds
         # pynndescent has one thread, and the exact search most often several.
         return 2 * seconds < exact_seconds
 
-    if metric is None or not pays(COMPILE_SECONDS):
-        return None
-    sample = RecallSample(exact, n, k, n_threads, rng)
-    with Descent(distances.X, *metric, seed=int(rng.integers(2**31))) as descent:
-        for _ in range(_ATTEMPTS):
-            try:
-                candidates = descent.candidates(length)
-            except DescentError as error:
-                message = f"pynndescent failed, so a slower, exact search runs instead: {error}"
-                warnings.warn(message, stacklevel=2)
-                return None
-            z, indices = _ranked(distances, exact, candidates, k, n_threads)
-            recall = sample.recall(z[sample.rows])
+    def searches(descent: Descent) -> Iterator[Search]:
+        length = first_length
+        while len(tried) < _ATTEMPTS and pays(length, 0):
+            tried.append(_RankedLists(request, descent.candidates(length)))
+            yield tried[-1]
             length = int(length * _GROWTH)
-            if recall >= REQUIRED_RECALL or not pays(0):
-                break
-    if recall < REQUIRED_RECALL:
-        if exact_seconds / 2 < LONG_WAIT:
-            return None
-        warnings.warn(
-            f"pynndescent found only {recall:.0%} of the true neighbours of a sample of rows, and "
-            f"an exact search would take about {exact_seconds / 120:,.0f} minutes on two cores. "
-            "Reduce X to fewer features, or pass exact neighbours with metric='precomputed'.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
-    reason = f"pynndescent is predicted to be faster than an exact search of {n:,} rows."
-    return NeighborLists(z, indices, SearchReport("pynndescent", recall, reason))
+
+    # Dense Euclidean rows that defeat the inverted file would defeat pynndescent too.
+    suits = not request.for_new_rows and (sp.issparse(request.X) or not request.is_euclidean)
+    setup = request.settings.descent_setup
+    if not suits or metric is None or not request.is_slow(0) or not pays(first_length, setup):
+        return None
+    sample = RecallSample.draw(request)
+    try:
+        with Descent(request.X, *metric, seed=int(request.rng.integers(2**31))) as descent:
+            found = first_accurate(searches(descent), sample, request, REQUIRED_RECALL)
+    except DescentError as error:
+        message = f"pynndescent failed, so a slower, exact search runs instead: {error}"
+        warnings.warn(message, stacklevel=2)
+        return None
+    if found is not None or exact_seconds / 2 < LONG_WAIT:
+        return found
+    warnings.warn(
+        f"pynndescent found only {tried[-1].report.recall:.0%} of the true neighbours of a sample "
+        f"of rows, and an exact search would take about {exact_seconds / 120:,.0f} minutes on two "
+        "cores. Reduce X to fewer features, or pass exact neighbours with metric='precomputed'.",
+        ConvergenceWarning,
+        stacklevel=2,
+    )
+    return tried[-1]
 
 
-def _ranked(
-    distances: Distances, exact: RowSearch, candidates: Array, k: int, n_threads: int
-) -> Neighbors:
-    """The nearest k candidates of each row by float64 distances, or its exact neighbours."""
-    ordered = np.sort(candidates, axis=1)
-    broken = (ordered[:, 0] < 0) | (ordered[:, 1:] == ordered[:, :-1]).any(axis=1)
-    z, indices = np.empty((len(broken), k)), np.empty((len(broken), k), np.intp)
-    z[broken], indices[broken] = exact.of_rows(np.flatnonzero(broken), k, n_threads)
-    ranking = distances.ranking(candidates)
-    z[~broken], indices[~broken] = ranking.of_rows(np.flatnonzero(~broken), k, n_threads)
-    return z, indices
+class _RankedLists(Search):
+    """Each row's candidates, by float64 distances. The exact search answers for all others."""
+
+    def __init__(self, request: Request, candidates: Array) -> None:
+        self.X = request.X
+        reason = f"pynndescent is predicted to beat an exact search of {len(candidates):,} rows."
+        self.report = SearchReport("pynndescent", None, reason)
+        self._distances = request.distances
+        self._exact = request.exact
+        self._candidates = candidates
+        ordered = np.sort(candidates, axis=1)
+        self._broken = (ordered[:, 0] < 0) | (ordered[:, 1:] == ordered[:, :-1]).any(axis=1)
+        self.row_seconds = candidates.shape[1] * self._distances.listed_seconds
+        self.row_seconds += self._broken.mean() * request.exact_seconds
+
+    def nearest(self, queries: Points, k: int) -> Neighbors:
+        return self._exact.query(queries, k, 1)
+
+    def nearest_to_rows(self, rows: Array, k: int) -> Neighbors:
+        z, indices = np.empty((len(rows), k)), np.empty((len(rows), k), np.intp)
+        broken, listed = self._broken[rows], rows[~self._broken[rows]]
+        z[broken], indices[broken] = self.nearest(self.X[rows[broken]], k)
+        if len(listed):
+            found = self._distances.nearest_listed(self.X[listed], self._candidates[listed], k)
+            z[~broken], indices[~broken] = found
+        return z, indices
 
 
 class Descent:
@@ -127,6 +138,8 @@ class Descent:
             empty = np.diff(rows.indptr)[distinct] == 0
         self._searched = distinct[~empty]
         self._empty = distinct[empty]
+        # Versions 0.5 and 0.6 of pynndescent refuse a csr_array.
+        rows = sp.csr_matrix(rows) if sp.issparse(rows) else rows
         self._rows = rows if len(self._searched) == self._n_rows else rows[self._searched]
         self._options = {
             "metric": metric,
@@ -167,7 +180,7 @@ class Descent:
                 pickle.dump(request, self._process.stdin, pickle.HIGHEST_PROTOCOL)
             self._process.stdin.flush()
             return pickle.load(self._process.stdout)
-        except (OSError, EOFError, pickle.PickleError) as error:
+        except Exception as error:  # What cannot be pickled raises errors of many types.
             raise DescentError(self._last_words() or str(error)) from error
 
     def _start(self) -> None:

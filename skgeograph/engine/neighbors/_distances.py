@@ -12,10 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
+from ...utils.columns import fold_columns, used_columns
 from ...utils.pairwise import inner_products, unit_rows
 from ...utils.typing import Array, Points
 from . import _metric_loops as loops
-from ._recall import RowSearch
+from ._settings import SearchSettings
 from ._topk import Neighbors, closest_first, smallest_columns
 
 # Up to this many columns over all pairs of rows, SciPy finishes before a loop has compiled.
@@ -23,16 +24,17 @@ COMPILED_WORK = 2e9
 # SciPy takes only dense rows. Sparse ones with up to this many entries are made dense for it.
 _DENSE_ENTRIES = 1 << 22
 
-# For each metric: its compiled formula, and the seconds that this takes for one column.
+# For each metric: its compiled formula, and the setting that holds its time for one column.
 COORDINATE_METRICS = {
-    "euclidean": (loops.SQUARES, 2e-10),
-    "manhattan": (loops.MANHATTAN, 2e-10),
-    "chebyshev": (loops.CHEBYSHEV, 2e-10),
-    "minkowski": (loops.POWERS, 1.5e-8),
-    "canberra": (loops.CANBERRA, 8e-10),
-    "braycurtis": (loops.BRAY_CURTIS, 3e-10),
-    "hamming": (loops.UNEQUAL, 2e-10),
+    "euclidean": (loops.SQUARES, "plain_column"),
+    "manhattan": (loops.MANHATTAN, "plain_column"),
+    "chebyshev": (loops.CHEBYSHEV, "plain_column"),
+    "minkowski": (loops.POWERS, "minkowski_column"),
+    "canberra": (loops.CANBERRA, "canberra_column"),
+    "braycurtis": (loops.BRAY_CURTIS, "braycurtis_column"),
+    "hamming": (loops.UNEQUAL, "plain_column"),
 }
+EXPONENTS = {"manhattan": 1.0, "euclidean": 2.0, "chebyshev": np.inf}
 # For each metric of sets: a numerator and a denominator, from the numbers of columns that are set
 # in both rows, in the first only, in the second only and in neither.
 SET_METRICS: dict[str, Callable[[Array, Array, Array, Array], tuple[Array, Array]]] = {
@@ -43,9 +45,6 @@ SET_METRICS: dict[str, Callable[[Array, Array, Array, Array], tuple[Array, Array
     "russellrao": lambda both, x, y, neither: (x + y + neither, both + x + y + neither),
     "yule": lambda both, x, y, neither: (2 * x * y, both * neither + x * y),
 }
-# Seconds for a pair, apart from its columns, and for each stored entry of two sparse rows.
-_PAIR_SECONDS = 6e-9
-_ENTRY_SECONDS = 3e-9
 # A formula such as 1 - cos may fall this far below zero by rounding.
 _ROUNDING = 1e-6
 # Rows beyond k that a float32 comparison lists, to make up for its rounding.
@@ -63,12 +62,18 @@ class Distances(ABC):
         The metric, as messages name it.
     listed_seconds, block_seconds : float
         The predicted time of one pair on one core, in `to_listed` and in `to_all`.
+    exponent : float
+        p if the metric is Minkowski's, and otherwise 0.
+    orders_ties : bool
+        Whether `nearest` by itself lists the first of the rows that are tied for the last place.
     """
 
     X: Points
     name: str
     listed_seconds: float
     block_seconds: float
+    exponent: float = 0.0
+    orders_ties: bool = False
 
     @abstractmethod
     def to_listed(self, queries: Points, listed: Array) -> Array:
@@ -88,13 +93,6 @@ class Distances(ABC):
         """`nearest`, among the rows listed[i] for query i."""
         z = np.square(self._checked(self.to_listed(queries, listed)))
         return closest_first(z, np.array(listed, np.intp), k)
-
-    def ranking(self, candidates: Array) -> RowSearch:
-        """The search that looks for the neighbours of row i among the rows candidates[i]."""
-        return RowSearch(
-            lambda rows, k: self.nearest_listed(self.X[rows], candidates[rows], k),
-            candidates.shape[1] * self.listed_seconds,
-        )
 
     def _checked(self, values: Array) -> Array:
         least = values.min()
@@ -117,18 +115,20 @@ class Distances(ABC):
 class CoordinateDistances(Distances):
     """One of `COORDINATE_METRICS`, between dense or sparse rows. `p` is Minkowski's exponent."""
 
-    def __init__(self, X: Points, name: str, p: float = 1.0) -> None:
+    def __init__(self, X: Points, name: str, settings: SearchSettings, p: float = 1.0) -> None:
         self.X = X
         self.name = name
         self.p = p
-        self._formula, column_seconds = COORDINATE_METRICS[name]
+        self.exponent = p if name == "minkowski" else EXPONENTS.get(name, 0.0)
+        self._formula, setting = COORDINATE_METRICS[name]
+        column_seconds = getattr(settings, setting)
         n, d = X.shape
         self._compiled = n * n * d > COMPILED_WORK or (sp.issparse(X) and n * d > _DENSE_ENTRIES)
         if sp.issparse(X) and self._compiled:
-            pair_seconds = 2 * X.nnz / n * (_ENTRY_SECONDS + column_seconds)
+            pair_seconds = 2 * X.nnz / n * (settings.sparse_entry + column_seconds)
         else:
             pair_seconds = d * column_seconds
-        self.listed_seconds = self.block_seconds = _PAIR_SECONDS + pair_seconds
+        self.listed_seconds = self.block_seconds = settings.loop_pair + pair_seconds
 
     def to_listed(self, queries: Points, listed: Array) -> Array:
         totals = _compiled_pairs(self._formula, self.p, queries, self.X, listed)
@@ -176,26 +176,30 @@ class CoordinateDistances(Distances):
 class SetDistances(Distances):
     """One of `SET_METRICS`, between dense or sparse rows of zeros and ones."""
 
-    def __init__(self, X: Points, name: str) -> None:
+    def __init__(self, X: Points, name: str, settings: SearchSettings) -> None:
         self.X = X
         self.name = name
         self._sizes = X.sum(axis=1, dtype=np.float64)
         n, d = X.shape
         if sp.issparse(X):
-            self._transposed = X.T.tocsr()
+            self._used = used_columns(X)
+            self._transposed = fold_columns(X, self._used).T.tocsr()
             shared = np.square(np.diff(self._transposed.indptr) / n).sum()
-            self.block_seconds = 3e-8 + shared * _ENTRY_SECONDS
-            self.listed_seconds = 3e-8 + 2 * X.nnz / n * _ENTRY_SECONDS
+            self.block_seconds = settings.scipy_pair + shared * settings.sparse_entry
+            self.listed_seconds = settings.scipy_pair + 2 * X.nnz / n * settings.sparse_entry
         else:
-            self.block_seconds = 2e-8 + d * 2e-11
-            self.listed_seconds = 2e-8 + d * 2e-10
+            self.block_seconds = settings.numpy_pair + d * settings.product_column
+            self.listed_seconds = settings.numpy_pair + d * settings.plain_column
 
     def to_listed(self, queries: Points, listed: Array) -> Array:
         both = _compiled_pairs(loops.PRODUCT, 1.0, queries, self.X, listed)
         return self._from_counts(both, queries, self._sizes[listed])
 
     def to_all(self, queries: Points) -> Array:
-        both = inner_products(queries, self._transposed.T if sp.issparse(self.X) else self.X)
+        if sp.issparse(self.X):
+            both = inner_products(fold_columns(queries, self._used), self._transposed.T)
+        else:
+            both = inner_products(queries, self.X)
         return self._from_counts(both.astype(np.float64, copy=False), queries, self._sizes)
 
     def _from_counts(self, both: Array, queries: Points, sizes: Array) -> Array:
@@ -220,14 +224,14 @@ class MissingValueDistances(Distances):
 
     name = "nan_euclidean"
 
-    def __init__(self, X: Array) -> None:
+    def __init__(self, X: Array, settings: SearchSettings) -> None:
         self.X = X
         counts = (~np.isnan(X)).sum(axis=0)
         self._means = np.nansum(X, axis=0, dtype=np.float64) / np.maximum(counts, 1)
         self._present, self._centred = self._split(X)
         self._squares = np.square(self._centred)
-        self.block_seconds = 2e-8 + X.shape[1] * 2e-10
-        self.listed_seconds = 2e-8 + X.shape[1] * 6e-9
+        self.block_seconds = settings.numpy_pair + X.shape[1] * settings.plain_column
+        self.listed_seconds = settings.numpy_pair + X.shape[1] * settings.loop_pair
 
     def to_listed(self, queries: Array, listed: Array) -> Array:
         totals, counts = np.empty(listed.shape), np.empty(listed.shape)
@@ -258,6 +262,19 @@ class MissingValueDistances(Distances):
 
     def proxy(self, rows: Array) -> Array:
         return self._split(rows)[1]
+
+
+def euclidean_points(X: Points) -> Points:
+    """X as the Euclidean searches take it: contiguous floats, or a canonical CSR array."""
+    if X.shape[1] == 0:
+        return np.zeros((X.shape[0], 1))
+    if not sp.issparse(X):
+        return np.ascontiguousarray(X, dtype=np.float32 if X.dtype == np.float32 else np.float64)
+    points = sp.csr_array(X, dtype=np.float64)
+    if not points.has_canonical_format:
+        points = points.copy()
+        points.sum_duplicates()
+    return points
 
 
 def _compiled_pairs(formula: int, p: float, queries: Points, X: Points, listed: Array) -> Array:

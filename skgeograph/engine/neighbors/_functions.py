@@ -3,7 +3,8 @@
 import inspect
 import warnings
 from collections.abc import Callable
-from functools import lru_cache
+from contextlib import suppress
+from functools import lru_cache, partial
 from typing import Any
 
 import numba
@@ -35,6 +36,7 @@ class FunctionDistances(Distances):
         self.X = _read_only(X)
         self.name = getattr(function, "__name__", type(function).__name__)
         self._function = function
+        self._plain = for_read_only_rows(function, params, X[0])
         self._params = params
         self._compiled = None
         if len(X) >= COMPILED_ROWS:
@@ -48,9 +50,9 @@ class FunctionDistances(Distances):
         if self._compiled is not None:
             return _run_compiled(self._compiled, queries, self.X, listed)
         out = np.empty(listed.shape)
-        function, params, X = self._function, self._params, self.X
+        function, X = self._plain, self.X
         for i, query in enumerate(queries):
-            values = [function(query, X[j], **params) for j in listed[i].tolist()]
+            values = [function(query, X[j]) for j in listed[i].tolist()]
             try:
                 out[i] = np.array(values, np.float64).reshape(len(values))
             except (TypeError, ValueError):
@@ -78,9 +80,32 @@ class FunctionDistances(Distances):
         return compiled if np.allclose(found, expected, rtol=1e-9, atol=0) else None
 
 
+def for_read_only_rows(
+    function: Callable[..., Any], params: dict[str, Any], row: Array
+) -> Callable[[Array, Array], Any]:
+    """The function with its parameters fixed, for read-only float64 rows such as this one.
+
+    One that was compiled for a signature, by numba or Cython, may insist on writable rows, or on
+    float32. It gets copies.
+    """
+    bound = partial(function, **params) if params else function
+
+    def on_copies(dtype: type) -> Callable[[Array, Array], Any]:
+        return lambda x, y: bound(x.astype(dtype), y.astype(dtype))
+
+    row = _read_only(row)
+    for form in (bound, on_copies(np.float64), on_copies(np.float32)):
+        with suppress(TypeError, ValueError):
+            form(row, row)
+            return form
+    return bound  # It fails for another reason, which the search will show.
+
+
 def _compile(function: Any, params: dict[str, Any]) -> Any:
     """A compiled function of two rows, with the values of its further parameters fixed."""
     compiled = function if is_jitted(function) else numba.njit(function)
+    if compiled.signatures:  # They may be the only ones that it accepts.
+        compiled = _recompiled(compiled)
     if not params:
         return compiled
     bound = inspect.signature(compiled.py_func).bind(None, None, **params)
@@ -89,6 +114,12 @@ def _compile(function: Any, params: dict[str, Any]) -> Any:
     if bound.kwargs:
         raise TypeError("numba takes no keyword-only parameters.")
     return numba.njit(lambda x, y: compiled(x, y, *further))
+
+
+@lru_cache(maxsize=8)
+def _recompiled(function: Any) -> Any:
+    """A copy of a compiled function that takes any type of row."""
+    return numba.jit(**function.targetoptions)(function.py_func)
 
 
 @lru_cache(maxsize=8)

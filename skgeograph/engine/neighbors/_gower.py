@@ -10,6 +10,7 @@ import numpy as np
 from ...utils.jit import jit
 from ...utils.typing import Array
 from ._distances import Distances
+from ._settings import SearchSettings
 from ._topk import Neighbors
 
 # In the Euclidean proxy, a column's commonest categories get an axis each, and the rest share one.
@@ -26,14 +27,17 @@ class GowerDistances(Distances):
     """
 
     name = "gower"
+    orders_ties = True
 
-    def __init__(self, X: Array, is_category: Array, weights: Array) -> None:
+    def __init__(
+        self, X: Array, is_category: Array, weights: Array, settings: SearchSettings
+    ) -> None:
         self.X = X
         self._is_category = is_category
         self._weights = weights
         self._columns = np.ascontiguousarray(X.T)
-        self.listed_seconds = 6e-9 + X.shape[1] * 3e-9
-        self.block_seconds = 1e-9 + X.shape[1] * 3e-10
+        self.listed_seconds = settings.loop_pair + X.shape[1] * settings.sparse_entry
+        self.block_seconds = settings.gower_pair + X.shape[1] * settings.gower_column
         present = [column[~np.isnan(column)] for column in X.T]
         self._means = [column.mean() if len(column) else 0.0 for column in present]
         self._commonest = {}

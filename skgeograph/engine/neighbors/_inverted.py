@@ -11,7 +11,7 @@ References
 Anh and Moffat, "Pruned query evaluation using pre-computed impacts" (2006).
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,38 +20,23 @@ from ...utils.pairwise import CANCELLATION, paired, squared_norms
 from ...utils.parallel import run_all, slices
 from ...utils.typing import Array, Points, Sparse
 from ._inverted_loops import listed_products, shortlist
-from ._recall import RecallSample, RowSearch, task_rows
+from ._recall import TUNING_SHARE, RecallSample, first_accurate, required_recall
+from ._request import Request
+from ._search import Search, SearchReport
+from ._settings import SearchSettings
 from ._topk import Neighbors, closest_first, smallest_columns
 
-# An exact search that takes no longer than this, on one core, is not worth avoiding.
-EXACT_SECONDS = 1.5
 # The entries that a query reads at first, and the factor by which they grow.
 _FIRST_BUDGET = 1000
 _GROWTH = 1.3
-# Tuning allows this share of the permitted misses, which leaves a margin for sampling error.
-_TUNING_SHARE = 0.7
 # The shortlist gains a row for so many entries read.
 _ENTRIES_PER_CANDIDATE = 250
 # Lists shorter than this are nearly always read whole, and need no order.
 _SORTED_LENGTH = 16
 # A query's scaled values are clipped to this, so that sums of products stay finite in float32.
 _LARGEST_VALUE = 1e12
-# Measured seconds on one core: for an entry that is read, and for each value of a shortlisted row.
-_READ_SECONDS = 3e-9
-_CANDIDATE_SECONDS = 6e-9
-# The same for the exact search: for a pair, for each dense column of it, and for a shared column.
-_PAIR_SECONDS = 2e-9
-_DENSE_SECONDS = 2e-11
-_SHARED_SECONDS = 1.5e-9
 # An approximate answer must be this much cheaper than the exact one.
 _LEAST_GAIN = 1.3
-
-
-def exact_row_seconds(X: Sparse) -> float:
-    """Predict the time of one exact query, from how often two rows share a column."""
-    shares = np.bincount(X.indices) / X.shape[0]
-    column_seconds = np.minimum(np.square(shares) * _SHARED_SECONDS, _DENSE_SECONDS)
-    return float(X.shape[0] * (_PAIR_SECONDS + column_seconds.sum()))
 
 
 class InvertedIndex:
@@ -99,10 +84,10 @@ class InvertedIndex:
         z, listed = (np.take_along_axis(table, best, axis=1) for table in (z, listed))
         return closest_first(z, listed, k)
 
-    def row_seconds(self, k: int, budget: int) -> float:
+    def row_seconds(self, k: int, budget: int, settings: SearchSettings) -> float:
         """Predict the time of one query on one core."""
         values = self._shortlist_length(k, budget) * self.X.nnz / self.X.shape[0]
-        return float(budget * _READ_SECONDS + values * _CANDIDATE_SECONDS)
+        return float(budget * settings.inverted_read + values * settings.inverted_ranking)
 
     def _shortlist_length(self, k: int, budget: int) -> int:
         return int(min(self.X.shape[0], 2 * k + budget // _ENTRIES_PER_CANDIDATE))
@@ -111,47 +96,39 @@ class InvertedIndex:
         return np.clip(rows.data / self._unit, -_LARGEST_VALUE, _LARGEST_VALUE).astype(np.float32)
 
 
-class InvertedSearch(NamedTuple):
-    """An inverted index, the entries that a query reads, and the recall of that on a sample."""
+class InvertedSearch(Search):
+    """An inverted index, of which each query reads `budget` entries."""
 
-    lists: InvertedIndex
-    budget: int
-    recall: float = 0.0
+    def __init__(self, lists: InvertedIndex, budget: int, row_seconds: float) -> None:
+        self.X = lists.X
+        self.row_seconds = row_seconds
+        reason = f"A row finds its neighbours by reading {budget:,} entries of its columns."
+        self.report = SearchReport("inverted_index", None, reason)
+        self._index = lists
+        self._budget = budget
 
-    @property
-    def order(self) -> Array:
-        """The rows of X, in the order in which they are best searched."""
-        return np.arange(self.lists.X.shape[0])
-
-    def block_size(self, k: int) -> int:
-        """Return the number of queries in one task."""
-        return task_rows(self.lists.row_seconds(k, self.budget))
-
-    def search(self, queries: Points, k: int) -> Neighbors:
-        """Return k near rows to each query."""
-        return self.lists.nearest(sp.csr_array(queries, dtype=np.float64), k, self.budget)
-
-    def search_rows(self, rows: Array, k: int) -> Neighbors:
-        """Return k near rows to each of the given rows, itself counted."""
-        return self.search(self.lists.X[rows], k)
+    def nearest(self, queries: Points, k: int) -> Neighbors:
+        return self._index.nearest(sp.csr_array(queries, dtype=np.float64), k, self._budget)
 
 
-def tune_inverted(
-    X: Sparse, k: int, recall: float, exact: RowSearch, n_threads: int, rng: np.random.Generator
-) -> InvertedSearch | None:
-    """Return the cheapest search for k other rows at this recall, or None if `exact` is faster."""
-    index = InvertedIndex(X, n_threads)
+def inverted_search(request: Request) -> Search | None:
+    """The cheapest inverted index that is accurate enough, or None if it does not serve."""
+    X, settings = request.X, request.settings
+    if not (request.is_euclidean and sp.issparse(X) and request.is_slow(settings.inverted_setup)):
+        return None
+    index, recall = InvertedIndex(X, request.n_threads), required_recall(request)
     # The sample that chooses the budget would flatter it, so another one measures the recall.
-    tuning, checking = (RecallSample(exact, X.shape[0], k, n_threads, rng) for _ in range(2))
+    tuning, checking = RecallSample.draw(request), RecallSample.draw(request)
 
-    def recall_on(sample: RecallSample, budget: int) -> float:
-        search = RowSearch(InvertedSearch(index, budget).search_rows, index.row_seconds(k, budget))
-        return sample.recall(search.of_rows(sample.rows, k, n_threads)[0])
+    def searches() -> Iterator[Search]:
+        budget = _FIRST_BUDGET
+        while True:
+            seconds = index.row_seconds(request.k + 1, budget, settings)
+            if _LEAST_GAIN * seconds >= request.exact_seconds:
+                return
+            search = InvertedSearch(index, budget, seconds)
+            if 1 - tuning.measure(search, request.n_threads)[0] <= TUNING_SHARE * (1 - recall):
+                yield search
+            budget = int(budget * _GROWTH)
 
-    budget = _FIRST_BUDGET
-    while _LEAST_GAIN * index.row_seconds(k + 1, budget) < exact.row_seconds:
-        is_enough = 1 - recall_on(tuning, budget) <= _TUNING_SHARE * (1 - recall)
-        if is_enough and (measured := recall_on(checking, budget)) >= recall:
-            return InvertedSearch(index, budget, measured)
-        budget = int(budget * _GROWTH)
-    return None
+    return first_accurate(searches(), checking, request, recall)

@@ -6,10 +6,9 @@ In a sparse matrix an entry that is not stored is an unknown distance, and a sto
 import numpy as np
 import scipy.sparse as sp
 
-from ...utils.parallel import run_all, slices
 from ...utils.typing import Array, Points
-from ._recall import other_rows
-from ._result import NeighborLists, SearchReport
+from ._search import NeighborLists, Search, SearchReport
+from ._settings import SearchSettings
 from ._topk import Neighbors, closest_first, smallest_columns
 
 # Distances that one task reads.
@@ -24,17 +23,19 @@ def stored_neighbors(D: Points) -> int:
     return int(np.bincount(rows[rows != D.indices], minlength=D.shape[0]).min())
 
 
-def precomputed_neighbors(D: Points, k: int, n_threads: int = 1) -> NeighborLists:
+def precomputed_neighbors(
+    D: Points, k: int, n_threads: int, settings: SearchSettings
+) -> NeighborLists:
     """The k nearest other rows of each row, from the square matrix of their distances.
 
     In a sparse matrix, the copies of a row count as being as far from it as the nearest other row.
     """
     require_stored(stored_neighbors(D), k)
-    z, indices = other_rows(np.arange(D.shape[0]), *_smallest(D, k + 1, n_threads))
+    search = _GivenDistances(D, D, settings)
+    z, indices = search.of_rows(None, k, n_threads)
     if sp.issparse(D) and not z.all():
         z = _without_zeros(z)
-    report = SearchReport("precomputed", None, "The distances are given.")
-    return NeighborLists(z, indices, report)
+    return NeighborLists(z, indices, search.report)
 
 
 class PrecomputedIndex:
@@ -43,16 +44,18 @@ class PrecomputedIndex:
     A query lists no more than `stored` points. Further places repeat its nearest, infinitely far.
     """
 
-    def __init__(self, stored: int | None = None, n_threads: int = 1) -> None:
+    def __init__(self, stored: int | None, n_threads: int, settings: SearchSettings) -> None:
         self.stored = stored
         self.n_threads = n_threads
+        self.settings = settings
 
     def query(self, queries: Points, k: int) -> Neighbors:
         """Return the squares and the columns of the k least distances of each query, sorted."""
         count = min(k, self.stored or k)
         if sp.issparse(queries):
             require_stored(int(np.diff(queries.indptr).min(initial=count)), count)
-        z, indices = _smallest(queries, count, self.n_threads)
+        search = _GivenDistances(queries.T, queries, self.settings)
+        z, indices = search.query(queries, count, self.n_threads)
         z = np.pad(z, ((0, 0), (0, k - count)), constant_values=np.inf)
         return z, np.hstack([indices, np.repeat(indices[:, :1], k - count, axis=1)])
 
@@ -78,21 +81,28 @@ def _without_zeros(z: Array) -> Array:
     return np.maximum(z, least[:, None])
 
 
-def _smallest(D: Points, k: int, n_threads: int) -> Neighbors:
-    """The k least distances of each row, squared. A row that stores fewer ends in infinity."""
-    n = D.shape[0]
-    z, indices = np.empty((n, k)), np.empty((n, k), np.intp)
-    width = max(k, int(np.diff(D.indptr).max(initial=0))) if sp.issparse(D) else D.shape[1]
+class _GivenDistances(Search):
+    """The least entries of rows of D. X has a row for each column of D."""
 
-    def answer(rows: slice) -> None:
-        block, columns = _padded(D[rows], width) if sp.issparse(D) else (D[rows], None)
+    report = SearchReport("precomputed", None, "The distances are given.")
+
+    def __init__(self, X: Points, D: Points, settings: SearchSettings) -> None:
+        self.X = X
+        self.ordered_ties = settings.ordered_ties
+        self._width = int(np.diff(D.indptr).max(initial=0)) if sp.issparse(D) else D.shape[1]
+
+    def task_rows(self, k: int) -> int:
+        return max(1, _TASK_ENTRIES // max(k, self._width))
+
+    def nearest(self, queries: Points, k: int) -> Neighbors:
+        """A row that stores fewer than k distances ends in infinity."""
+        block, columns = queries, None
+        if sp.issparse(queries):
+            block, columns = _padded(queries, max(k, self._width))
         places = smallest_columns(block, k)
         squares = np.square(np.take_along_axis(block, places, axis=1), dtype=np.float64)
         found = places if columns is None else np.take_along_axis(columns, places, axis=1)
-        z[rows], indices[rows] = closest_first(squares, found, k)
-
-    run_all(answer, slices(n, max(1, _TASK_ENTRIES // width)), n_threads)
-    return z, indices
+        return closest_first(squares, found, k)
 
 
 def _padded(D: Points, width: int) -> tuple[Array, Array]:

@@ -1,81 +1,83 @@
-"""Running a search over many rows, and measuring its recall on a sample of them.
+"""Measuring approximate searches on a sample of rows, until one is accurate enough.
 
-Recall is the share of the true neighbours that an approximate search finds.
+Recall is the share of the true neighbours that a search finds.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+import math
+from collections.abc import Iterable
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...utils.parallel import ordered_map, slices
 from ...utils.typing import Array
-from ._result import Progress
-from ._topk import Neighbors
+from ._request import Request
+from ._search import ROUNDING, Search
 
-# The recall that a search must reach.
+# The recall that a search must reach, and the one that leaves a margin for the error of a sample.
 REQUIRED_RECALL = 0.95
-# The recall at which a search is tuned, which leaves a margin for the error of the sample.
 TUNED_RECALL = 0.97
+# The recall that a rough search must reach.
+ROUGH_RECALL = 0.8
+# Tuning allows this share of the permitted error, so that another sample is likely to pass.
+TUNING_SHARE = 0.7
 SAMPLE_ROWS = 128
-# A task is short enough for Ctrl-C, and for its block of distances to stay small.
-_TASK_SECONDS = 0.1
-_MAX_TASK_ROWS = 1024
-# Squared distances this close, relative to their size, may differ by rounding alone.
-_TIE = 1e-9
+# The share of the sample that shows how far a row's neighbours are. The rest may be outliers.
+_ORDINARY_ROWS = 0.9
 
 
-def task_rows(row_seconds: float) -> int:
-    """The number of queries in one task, if each takes so long."""
-    return int(np.clip(_TASK_SECONDS / row_seconds, 1, _MAX_TASK_ROWS))
+class RecallSample(NamedTuple):
+    """Rows of X, the squared distances to their true neighbours, and the search that found them."""
 
+    rows: Array
+    z: Array
+    exact: Search
 
-class RowSearch(NamedTuple):
-    """A search among the rows of a matrix, and the predicted seconds that it takes for one row.
+    @classmethod
+    def draw(cls, request: Request) -> Self:
+        """Random rows, with their neighbours from the request's exact search."""
+        n = request.X.shape[0]
+        rows = np.sort(request.rng.choice(n, min(n, SAMPLE_ROWS), replace=False))
+        return cls(
+            rows, request.exact.of_rows(rows, request.k, request.n_threads)[0], request.exact
+        )
 
-    ``nearest(rows, k)`` gives the k nearest to each of the given rows, itself counted.
-    """
+    def accuracy(self, z: Array) -> tuple[float, float]:
+        """The recall of the rows' lists at these distances, and their mean ratio to the true ones.
 
-    nearest: Callable[[Array, int], Neighbors]
-    row_seconds: float
-
-    def of_rows(
-        self, rows: Array, k: int, n_threads: int, progress: Progress | None = None
-    ) -> Neighbors:
-        """The k nearest other rows of each of the given rows."""
-        z, indices = np.empty((len(rows), k)), np.empty((len(rows), k), np.intp)
-
-        def answer(part: slice) -> int:
-            z[part], indices[part] = other_rows(rows[part], *self.nearest(rows[part], k + 1))
-            return part.stop
-
-        for done in ordered_map(answer, slices(len(rows), task_rows(self.row_seconds)), n_threads):
-            if progress is not None:
-                progress(done / len(rows))
-        return z, indices
-
-
-class RecallSample:
-    """Random rows of n, each with the squared distance to its true k-th neighbour."""
-
-    def __init__(
-        self, exact: RowSearch, n: int, k: int, n_threads: int, rng: np.random.Generator
-    ) -> None:
-        self.rows = np.sort(rng.choice(n, min(n, SAMPLE_ROWS), replace=False))
-        self._radii = exact.of_rows(self.rows, k, n_threads)[0][:, -1:]
-
-    def recall(self, z: Array) -> float:
-        """The recall of k neighbours of each sampled row, from their squared distances.
-
-        A row that is tied with the k-th neighbour counts as found.
+        A row that is tied with the last true neighbour counts as found.
         """
-        return float((z <= self._radii * (1 + _TIE)).mean())
+        recall = (z <= self.z[:, -1:] * (1 + ROUNDING)).mean()
+        found, true = np.sqrt(z).sum(axis=1), np.sqrt(self.z).sum(axis=1)
+        ratios = np.divide(found, true, out=np.ones(len(z)), where=(true > 0) & (true < np.inf))
+        return float(recall), float(ratios.mean())
+
+    def measure(self, search: Search, n_threads: int) -> tuple[float, float]:
+        """The `accuracy` of a search."""
+        return self.accuracy(search.of_rows(self.rows, self.z.shape[1], n_threads)[0])
 
 
-def other_rows(rows: Array, z: Array, indices: Array) -> Neighbors:
-    """Drop each of `rows` from its own sorted list, or the last entry if it is not listed."""
-    own = indices == rows[:, None]
-    if own[:, 0].all():
-        return z[:, 1:], indices[:, 1:]
-    own[:, -1] |= ~own.any(axis=1)
-    return z[~own].reshape(len(rows), -1), indices[~own].reshape(len(rows), -1)
+def required_recall(request: Request) -> float:
+    """The recall that the request asks for."""
+    return ROUGH_RECALL if request.rough else REQUIRED_RECALL
+
+
+def first_accurate(
+    searches: Iterable[Search],
+    sample: RecallSample,
+    request: Request,
+    least_recall: float,
+    greatest_ratio: float = math.inf,
+) -> Search | None:
+    """The first of some ever costlier searches that is accurate enough on the sample, or None.
+
+    Each search that is tried has its accuracy entered in its report.
+    """
+    for search in searches:
+        recall, ratio = sample.measure(search, request.n_threads)
+        search.report = search.report._replace(recall=recall, distance_ratio=ratio)
+        if recall >= least_recall and ratio <= greatest_ratio:
+            if not request.rough and request.settings.far_factor < math.inf:
+                usual = float(np.quantile(sample.z[:, -1], _ORDINARY_ROWS, method="lower"))
+                search.remote = request.settings.far_factor**2 * usual, sample.exact
+            return search
+    return None

@@ -6,8 +6,6 @@ A chord grows with its arc, so both give the same neighbours.
 import numpy as np
 
 from ...utils.typing import Array
-from ._dispatch import NeighborIndex
-from ._topk import Neighbors
 
 # A pole or a full turn may exceed its bound by the rounding of float32.
 _ROUNDING = 1e-6
@@ -35,15 +33,3 @@ def on_sphere(X: Array) -> Array:
 def squared_arcs(squared_chords: Array) -> Array:
     """Squared distances along the unit sphere, from those through it."""
     return np.square(2 * np.arcsin(np.minimum(np.sqrt(squared_chords) / 2, 1)))
-
-
-class SphereIndex:
-    """Nearest neighbours among unit vectors, at great-circle distances."""
-
-    def __init__(self, points: Array, n_threads: int = 1) -> None:
-        self._index = NeighborIndex(points, n_threads)
-
-    def query(self, queries: Array, k: int) -> Neighbors:
-        """Return squared distances and indices of the k points nearest to each query, sorted."""
-        z, indices = self._index.query(queries, k)
-        return squared_arcs(z), indices

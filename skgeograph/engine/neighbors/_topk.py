@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from ...utils.arrays import take_columns
 from ...utils.typing import Array
 
 # Squared distances and indices, a row for each query.
@@ -17,6 +16,11 @@ _ROUGH_BITS = 10
 ROUGH_TIE = 2.0**_ROUGH_BITS * float(np.finfo(np.float32).eps)
 # The columns in a group: fewer would save no time, and more would lengthen the last partition.
 _MIN_DEPTH, _MAX_DEPTH = 3, 16
+
+
+def take_columns(table: Array, columns: Array) -> Array:
+    """``np.take_along_axis(table, columns, axis=1)``, which is several times slower."""
+    return table.take(columns + table.shape[1] * np.arange(len(table))[:, None])
 
 
 def closest_first(z: Array, indices: Array, k: int) -> Neighbors:

@@ -1,5 +1,7 @@
 """Every neighbour search against the sorted table of all distances."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -7,11 +9,12 @@ from scipy.spatial.distance import cdist
 
 from skgeograph.engine.neighbors import (
     NeighborIndex,
+    SearchSettings,
     _brute,
     _dispatch,
-    _tuning,
+    _ivf_search,
+    _request,
     nearest_neighbors,
-    search_method,
 )
 
 
@@ -66,8 +69,9 @@ FORMS = {
 def test_exact_searches_find_the_nearest_rows(n, d, method, form):
     X = FORMS[form](normal(n, d))
     X.flags.writeable = False
-    assert search_method(X, 6) == method
-    check_own(X, nearest_neighbors(X, 6))
+    found = nearest_neighbors(X, 6)
+    assert found.search.method == method
+    check_own(X, found)
 
 
 @pytest.mark.parametrize("d", [0, 1, 30])
@@ -114,12 +118,12 @@ def searches(monkeypatch):
     """Make the inverted file the choice at small sizes, and record what it returns."""
     returned = []
 
-    def record(X, k, accuracy, rival_seconds, n_threads, rng):
-        returned.append(_tuning.tune_ivf(X, k, accuracy, 10 * rival_seconds, n_threads, rng))
+    def record(request):
+        slower = request.settings._replace(brute_query=1e-3, tree_query=1, ivf_setup=0)
+        returned.append(_ivf_search.ivf_search(replace(request, settings=slower)))
         return returned[-1]
 
-    monkeypatch.setattr(_dispatch, "search_method", lambda X, k: "ivf")
-    monkeypatch.setattr(_dispatch, "tune_ivf", record)
+    monkeypatch.setattr(_dispatch, "ivf_search", record)
     return returned
 
 
@@ -180,26 +184,26 @@ def topics(n):
     return X
 
 
-@pytest.fixture
-def slow_sparse_brute(monkeypatch):
-    monkeypatch.setattr(_dispatch, "exact_row_seconds", lambda X: 1e-3)
+SLOW_BRUTE = SearchSettings(sparse_pair=5e-7)
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-60, 1e60])
-def test_the_inverted_index_keeps_its_recall(scale, slow_sparse_brute):
+def test_the_inverted_index_keeps_its_recall(scale):
     X = scale * topics(2000)
-    found = nearest_neighbors(sp.csr_array(X), 10, n_threads=2)
+    found = nearest_neighbors(sp.csr_array(X), 10, n_threads=2, settings=SLOW_BRUTE)
     assert found.search.method == "inverted_index"
     recall = check_own(X, found, exact=False, rtol=1e-10)
     assert recall >= 0.94 and found.search.recall == pytest.approx(recall, abs=0.03)
     assert (found.squared_distances[3:17, 0] == 0).all()
-    np.testing.assert_array_equal(found[:2], nearest_neighbors(sp.csr_array(X), 10)[:2])
+    np.testing.assert_array_equal(
+        found[:2], nearest_neighbors(sp.csr_array(X), 10, settings=SLOW_BRUTE)[:2]
+    )
 
 
-def test_the_inverted_index_answers_new_empty_and_remote_queries(slow_sparse_brute):
+def test_the_inverted_index_answers_new_empty_and_remote_queries():
     queries, X = np.split(topics(2200), [200])
     queries[20:23] *= 1e45
-    index = NeighborIndex(sp.csr_array(X), approximate=True)
+    index = NeighborIndex(sp.csr_array(X), approximate=True, settings=SLOW_BRUTE)
     assert index.report.method == "inverted_index"
     table = cdist(queries, X, "sqeuclidean")
     assert check(*index.query(sp.csr_array(queries), 5), table, exact=False, rtol=1e-10) >= 0.94
@@ -215,8 +219,8 @@ def test_the_inverted_file_projects_and_skips_lists_where_it_can(searches):
 
 
 def test_the_inverted_file_tries_harder_when_its_check_fails(searches, monkeypatch):
-    monkeypatch.setattr(_dispatch, "CHECKED", _tuning.CHECKED._replace(crossings=0.1))
-    monkeypatch.setattr(_tuning, "FREE_SHARE", 0)
+    monkeypatch.setattr(_ivf_search, "CHECKED", _ivf_search.CHECKED._replace(crossings=0.1))
+    monkeypatch.setattr(_ivf_search, "FREE_SHARE", 0)
     X = curved_sheet(5000, 20)
     found = nearest_neighbors(X, 10)
     assert found.search.method == "ivf"
@@ -231,11 +235,19 @@ def test_rows_that_float32_cannot_tell_apart_get_an_exact_search(searches):
     check_own(X, found)
 
 
+def request_for(X, **settings):
+    settings = SearchSettings(**settings)
+    distances = _dispatch.make_distances(X, "euclidean", {}, settings)
+    return _request.Request(distances, 10, settings, 1, np.random.default_rng(0))
+
+
 def test_the_inverted_file_declines_if_it_would_be_too_slow():
     def tuned(X, rival_seconds):
-        return _tuning.tune_ivf(X, 11, _tuning.CHECKED, rival_seconds, 1, np.random.default_rng(0))
+        free = dict.fromkeys(["ivf_setup", "ivf_query", "brute_neighbor", "brute_pair"], 0)
+        request = request_for(X, brute_query=rival_seconds, product_column=0, **free)
+        return _ivf_search.ivf_search(request)
 
-    rival_seconds = 1.1 * tuned(curved_sheet(10_000, 60), np.inf).query_seconds
+    rival_seconds = 1.1 * tuned(curved_sheet(10_000, 60), 1.0).row_seconds
     assert tuned(normal(10_000, 60), rival_seconds) is None
 
 
@@ -248,8 +260,26 @@ def test_threads_do_not_change_the_inverted_file(rough, searches):
 
 
 @pytest.mark.parametrize(
-    ("shape", "method"),
-    [((10**6, 3), "kd_tree"), ((2000, 784), "brute"), ((70_000, 784), "ivf")],
+    ("shape", "promising"), [((10**6, 3), False), ((2000, 784), False), ((20_000, 784), True)]
 )
-def test_the_choice_follows_size_and_dimension(shape, method):
-    assert search_method(np.broadcast_to(0.0, shape), 10) == method
+def test_the_choice_follows_size_and_dimension(shape, promising):
+    assert _ivf_search._is_promising(request_for(np.zeros(shape, np.float32))) == promising
+
+
+@pytest.mark.parametrize("distance", [5, 30, 255, 1e4])
+@pytest.mark.parametrize("d", [20, 150])
+def test_queries_far_from_all_rows_get_their_true_neighbours(d, distance, searches):
+    X, queries = np.split(curved_sheet(4100, d), [4000])
+    queries[::2] *= distance
+    index = NeighborIndex(X, 2, approximate=True)
+    z, indices = index.query(queries, 8)
+    assert index.report.method == "ivf"
+    check(z[::2], indices[::2], cdist(queries[::2], X, "sqeuclidean"))
+
+
+def test_a_far_row_gets_its_true_neighbours(searches):
+    X = curved_sheet(4000, 150)
+    X[:4] *= [[30], [-30], [1e3], [-1e3]]
+    z, indices, search = nearest_neighbors(X, 8)
+    assert search.method == "ivf"
+    np.testing.assert_array_equal(indices[:4], cdist(X[:4], X).argsort()[:, 1:9])

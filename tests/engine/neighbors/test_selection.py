@@ -39,5 +39,5 @@ def test_brute_force_tells_apart_what_a_rough_choice_cannot():
     radii = 1.01 + np.linspace(2e-5, 0, 700)
     X = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
     origin = np.zeros((1, 8))
-    found = BruteSearch(X, 5, 1).search(origin, 5)[1]
+    found = BruteSearch(X, 1).nearest(origin, 5)[1]
     assert_array_equal(found, cdist(origin, X).argsort()[:, :5])

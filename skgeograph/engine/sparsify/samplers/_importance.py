@@ -1,10 +1,12 @@
 """What `neighbors` and `jl` know of each point before they draw: its neighbours and its appeal."""
 
+from functools import partial
+
 import numpy as np
 
 from ....utils.parallel import run_all, slices
 from ....utils.typing import Array
-from ...neighbors import nearest_neighbors
+from ...neighbors import SearchSettings, nearest_neighbors
 from ..cloud import Cloud
 
 # True neighbours are found for this share of the density, within limits that keep a search cheap.
@@ -31,13 +33,14 @@ def pinned_neighbors(
     """
     n = cloud.n_points
     k = min(int(np.clip(_NEIGHBOR_SHARE * density, *_NEIGHBOR_LIMITS)), n - 1)
+    search_rows = partial(nearest_neighbors, k=k, settings=SearchSettings(ordered_ties=False))
     if n <= _WHOLE_SEARCH or not _weights_are_even(cloud, rng):
-        z, indices, _ = nearest_neighbors(cloud.X, k, n_threads=cloud.n_threads, rng=rng)
+        z, indices, _ = search_rows(cloud.X, n_threads=cloud.n_threads, rng=rng)
         return np.ascontiguousarray(indices, np.int32), np.ascontiguousarray(z[:, -1])
     neighbors, radii = np.empty((n, k), np.int32), np.empty(n)
 
     def search(rows: Array) -> None:
-        z, indices, _ = nearest_neighbors(cloud.X[rows], k)
+        z, indices, _ = search_rows(cloud.X[rows])
         neighbors[rows], radii[rows] = rows[indices], z[:, -1]
 
     run_all(search, np.array_split(order, n // _BLOCK), cloud.n_threads)

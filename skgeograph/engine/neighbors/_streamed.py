@@ -1,14 +1,18 @@
-"""The true neighbours of a sample of rows, against which an approximate search is measured."""
+"""An exact Euclidean search that reads X in blocks, and so needs no copy of it.
 
-from typing import NamedTuple
+It serves the few queries that an inverted file leaves to an exact search: the sample on which that
+is measured, and queries that are far from all rows.
+"""
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...utils.parallel import run_all, slices
-from ...utils.typing import Array
+from ...utils.typing import Array, Points
 from ._coordinates import Coordinates, empty_lists, padded, ranked
 from ._ivf_loops import FARTHEST, keep_smallest
-from ._simd import PANEL
+from ._search import Search
+from ._simd import LANES, PANEL
 from ._topk import TIE, Neighbors, product_error
 
 # Rows of X in one matrix product.
@@ -16,45 +20,37 @@ BLOCK_ROWS = 512
 # Each task starts its lists afresh, so tasks are few, but short enough not to delay an interrupt.
 LEAST_TASKS = 4
 TASK_ENTRIES = 2**25
+# A task reads all of X, which takes as long as comparing it with some dozens of queries.
+TASK_QUERIES = 256
 
 
-class Sample(NamedTuple):
-    """Rows of X, and for each the nearest rows, itself counted.
+class StreamedSearch(Search):
+    """Compare each query with all rows of a dense X, in the given float32 coordinates."""
 
-    `z` is (rows, k) and exact. `nearest` starts with those k rows, and may go on with the next.
-    """
+    def __init__(self, X: Array, coordinates: Coordinates) -> None:
+        self.X = X
+        self._coordinates = coordinates
 
-    rows: Array
-    z: Array
-    nearest: Array
+    def task_rows(self, k: int) -> int:
+        return TASK_QUERIES
 
-    def half(self, which: int) -> "Sample":
-        """Return the even or the odd rows."""
-        return Sample(*(array[which::2] for array in self))
-
-    def accuracy(self, z: Array) -> tuple[float, float]:
-        """Return the recall of these sorted lists, and their mean ratio to the true distances.
-
-        A row's entry for itself does not count, and a row tied with the k-th neighbour does.
-        """
-        found, true = z[:, 1:], self.z[:, 1:]
-        recall = (found <= true[:, -1:] * (1 + TIE)).mean()
-        found, true = np.sqrt(found).sum(axis=1), np.sqrt(true).sum(axis=1)
-        ratios = np.divide(found, true, out=np.ones(len(z)), where=(true > 0) & (true < np.inf))
-        return float(recall), float(ratios.mean())
+    def nearest(self, queries: Points, k: int) -> Neighbors:
+        queries = queries.toarray() if sp.issparse(queries) else queries
+        length = min(len(self.X), 2 * k + LANES)
+        z, indices = streamed_neighbors(self.X, queries, k, length, self._coordinates, 1)
+        return z[:, :k], indices[:, :k]
 
 
-def sample_neighbors(
-    X: Array, rows: Array, k: int, length: int, coordinates: Coordinates, n_threads: int
-) -> Sample:
-    """Find the k nearest rows to X[rows], in lists of this length, without a copy of X."""
+def streamed_neighbors(
+    X: Array, queries: Array, k: int, length: int, coordinates: Coordinates, n_threads: int
+) -> Neighbors:
+    """Return lists of this length, of which the first k entries are certainly the nearest rows."""
     n, d = X.shape
-    queries = X[rows]
-    left, norms = coordinates.standardised(X, rows)
-    left = -2 * left[: len(rows)]
+    left, norms = coordinates.standardised(queries, np.arange(len(queries)))
+    left = -2 * left[: len(queries)]
 
     def shortlist(task: slice) -> Neighbors:
-        best, members = empty_lists(len(rows), length, np.float32)
+        best, members = empty_lists(len(queries), length, np.float32)
         for start in range(task.start, task.stop, BLOCK_ROWS):
             block = np.arange(start, min(start + BLOCK_ROWS, task.stop))
             # Repeats of the last rows fill the panel, with a score that passes no comparison.
@@ -82,4 +78,4 @@ def sample_neighbors(
         z[i], nearest[i] = ranked(X, queries[i : i + 1], everything, length)
 
     run_all(compare_with_all, np.flatnonzero(~certain).tolist(), n_threads)
-    return Sample(rows, z[:, :k], nearest)
+    return z, nearest
