@@ -35,14 +35,20 @@ PRECOMPUTED_PLAN = Plan(
 
 
 def resolve_kernel(
-    kernel: Any, gamma: float | None, degree: Any, coef0: Any, X: Points, masses: Array
+    kernel: Any,
+    gamma: float | None,
+    degree: Any,
+    coef0: Any,
+    X: Points,
+    masses: Array,
+    n_features: int,
 ) -> Kernel:
     """The kernel object that a name or an object stands for on these points."""
     refuse_foreign(kernel)
     if isinstance(kernel, Kernel):
         return own_kernel(kernel, gamma)
     if check_option("kernel", kernel, KERNEL_NAMES) not in ("rbf", "auto"):
-        return named_kernel(kernel, gamma, degree, coef0, X.shape[1])
+        return named_kernel(kernel, gamma, degree, coef0, n_features)
     return Gaussian(default_gamma(X, masses) if gamma is None else gamma)
 
 

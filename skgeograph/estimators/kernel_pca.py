@@ -3,16 +3,21 @@
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import check_array
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from ..engine.geometry.columns import in_all_columns, on_columns, used_columns
 from ..engine.kernel_pca import precomputed_components, principal_components
 from ..engine.kernel_pca.base import Components
+from ..engine.kernel_pca.novelty import Subspace
 from ..engine.kernel_pca.reduced import evaluation_accuracy
 from ..engine.regression.expansion import Expansion, Products
-from ..engine.regression.preimage import fit_ridge
+from ..engine.regression.preimage import fit_linear, fit_ridge, is_affine
+from ..engine.regression.ridge import indefinite, is_positive_definite
 from ..graph.blocks.arrays import is_dask
 from ..graph.blocks.kernel_pca import distributed_components
 from ..graph.blocks.reader import hold_rows
@@ -22,18 +27,21 @@ from ..graph.run import Run
 from ..kernels import Kernel
 from ..utils.caller import warn_caller
 from ..utils.limits import require_memory
-from ..utils.parallel import single_threaded_blas
+from ..utils.pairwise import squared_norms
+from ..utils.parallel import single_threaded_blas, slices
 from ..utils.stages import stage
 from ..utils.typing import Array, Points
 from ..utils.validation import check_count, check_number
 from . import _principal
 from ._base import Estimator
-from ._kernel_parameters import check_flag, warn_of_unused
+from ._kernel_parameters import check_flag, has_feature_lengths, warn_of_unused
 from ._lazy import by_blocks, transformed, wants_table
 from ._validation import check_X, own_copy
 
 # Arrays of one number for each row and component that exist at once in any fit.
 _SCORE_COPIES = 4
+# Entries of restored rows that a score holds at a time.
+_RESTORED_ENTRIES = 2**22
 
 
 class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
@@ -62,7 +70,8 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
     fit_inverse_transform : bool, default=False
         Whether to learn the map from components back to rows.
     alpha : float, default=1.0
-        The ridge penalty of that map. More gives smoother rows.
+        The ridge penalty of that map. More gives smoother rows. Under "linear" and "cosine" the
+        map is linear, as in PCA, and has no penalty.
     n_jobs : int, default=None
         Threads, as in joblib, but None uses all that are available. Results do not depend on it.
     random_state : int, RandomState or Generator, default=None
@@ -110,6 +119,9 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
     """
 
     _row_attributes = ("eigenvectors_",)
+    # Models of formats 1 and 2 have neither.
+    _centre: Array | None = None
+    _columns: Array | None = None
 
     def __init__(
         self,
@@ -218,9 +230,78 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
                 f"X has {X.shape[1]} columns, but n_components={self._n_features_out}."
             )
         require_memory(8 * len(X) * self.n_features_in_, "The dense rows", "Pass fewer at a time.")
+        return in_all_columns(self._restore(X), self._columns, self.n_features_in_)
+
+    @available_if(lambda self: not self._precomputed)
+    @by_blocks(lambda self: (np.float64,))
+    def score_samples(self, X: Any) -> Array:
+        """Minus each row's reconstruction error in feature space, which is low for novel rows.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_queries, n_features)
+            The rows.
+
+        Returns
+        -------
+        ndarray of shape (n_queries,)
+            Minus the squared distance from each row's image to the span of the components.
+        """
+        return -self._feature_errors(self._as_points(check_X(self, X, reset=False)))[0]
+
+    @available_if(lambda self: not self._precomputed)
+    def score(self, X: Any, y: Any = None) -> float:
+        """The fraction of the rows' spread about the training mean that the components restore.
+
+        With ``fit_inverse_transform=True`` it is measured on the rows themselves, so a grid search
+        can compare kernels by it. Otherwise it is measured in the kernel's own feature space, where
+        a wider kernel always has less to restore.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_queries, n_features)
+            The rows.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+            At most one.
+        """
+        missed, total = np.asarray(self._errors(X).sum(axis=0))
+        return float(1 - missed / total) if total else 1.0
+
+    @by_blocks(lambda self: (np.float64, 2))
+    def _errors(self, X: Any) -> Array:
+        """Each row's squared distance from its reconstruction, and from the mean."""
+        X = check_X(self, X, reset=False)
+        if self._inverse is None or self._centre is None:
+            return np.column_stack(self._feature_errors(self._as_points(X)))
+        scores, points, errors = self._project(X), self._as_points(X), np.empty((X.shape[0], 2))
+        for part in slices(len(errors), max(1, _RESTORED_ENTRIES // points.shape[1])):
+            rows = points[part].toarray() if sp.issparse(points) else points[part]
+            errors[part, 0] = squared_norms(rows - self._restore(scores[part]))
+            errors[part, 1] = squared_norms(rows - self._mean)
+        return errors
+
+    def _feature_errors(self, points: Points) -> tuple[Array, Array]:
+        centre, kernel = self._centre, self.kernel_
+        if centre is None or not isinstance(kernel, Kernel):
+            raise ValueError("This model was saved before it could score rows. Fit it again.")
+        if not is_positive_definite(kernel, self._points):
+            raise indefinite(kernel)
+        products = self._products(kernel)
+        expansion = Expansion(self._points, self._coefficients, self._offset)
+        with single_threaded_blas():
+            subspace = self._cache.get("subspace", lambda: Subspace(expansion, centre, products))
+            return subspace.squared_distances(points, products)
+
+    def _restore(self, Z: Array) -> Array:
+        assert self._inverse is not None
         kernel, *functions = self._inverse
         with single_threaded_blas():
-            return self._products(kernel).by_blocks(Expansion(*functions), X)
+            return self._products(kernel).by_blocks(Expansion(*functions), Z)
 
     @property
     def _n_features_out(self) -> int:
@@ -238,6 +319,7 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
                 require_memory(needed, f"n_components={count} on {n:,} rows", "Ask for fewer.")
                 weights = check_sample_weight(held.weights, n)
             self._accuracy = evaluation_accuracy(tol)
+            self._centre = self._columns = None
             self._inverse: tuple[Kernel, Array, Array, Array] | None = None
             if self._precomputed:
                 found = self._fit_matrix(rows, weights, count, tol, run)
@@ -293,7 +375,9 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
     ) -> Components:
         """Fit on X or, if X is only a sample, on the Dask array and weights in `whole`."""
         with stage("choosing the kernel"):
-            points, masses, of_row = merge_rows(X, weights)
+            if whole is None and not has_feature_lengths(self.kernel):
+                self._columns = used_columns(X)
+            points, masses, of_row = merge_rows(on_columns(X, self._columns), weights)
             points = points.astype(np.float64, copy=False)
             masses = np.ones(points.shape[0]) if masses is None else masses
             if len(masses) < 2:
@@ -301,7 +385,7 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
                     "X has one distinct row with weight, and so no components. Give at least two."
                 )
             self.kernel_ = kernel = _principal.resolve_kernel(
-                self.kernel, self.gamma, self.degree, self.coef0, points, masses
+                self.kernel, self.gamma, self.degree, self.coef0, points, masses, X.shape[1]
             )
         with stage("finding components"):
             products = Products(kernel, run.n_threads)
@@ -314,12 +398,10 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
             self.plan_ = _principal.describe(points, products, route)
             support, self._coefficients, self._offset = found.expansion
             self._points = own_copy(support, X)
+            self._centre = found.centre
         if self.fit_inverse_transform:
             with stage("learning the inverse"):
-                own_kernel, functions = fit_ridge(
-                    found.scores, points, masses, self.alpha, run.n_threads, run.rng
-                )
-                self._inverse = (own_kernel, *functions)
+                self._fit_inverse(found.scores, points, masses, kernel, run)
         if of_row is None:
             return found
         scores, weightless = found.scores[of_row], np.flatnonzero(of_row < 0)
@@ -327,8 +409,25 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
             scores[weightless] = self._project(X[weightless])
         return found._replace(scores=scores)
 
+    def _fit_inverse(self, Z: Array, X: Points, masses: Array, kernel: Kernel, run: Run) -> None:
+        fitted: tuple[Kernel, Expansion]
+        if is_affine(kernel):
+            if self.alpha != 1:
+                warn_caller(
+                    f"alpha={self.alpha!r} has no effect with kernel={self.kernel!r}, whose "
+                    "inverse is linear. Leave alpha=1.0."
+                )
+            fitted = fit_linear(Z, X, masses)
+        else:
+            fitted = fit_ridge(Z, X, masses, self.alpha, run.n_threads, run.rng)
+        self._inverse = (fitted[0], *fitted[1])
+        self._mean = masses @ X / masses.sum()
+
     def _products(self, kernel: Kernel) -> Products:
         return Products(kernel, self._n_threads)
+
+    def _as_points(self, X: Points) -> Points:
+        return on_columns(X.astype(np.float64, copy=False), self._columns)
 
     def _project(self, X: Points) -> Array:
         with single_threaded_blas():
@@ -336,5 +435,5 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
                 return X @ self._coefficients - self._offset
             expansion = Expansion(self._points, self._coefficients, self._offset)
             return self._products(self.kernel_).evaluate(
-                expansion, X.astype(np.float64, copy=False), self._accuracy
+                expansion, self._as_points(X), self._accuracy
             )

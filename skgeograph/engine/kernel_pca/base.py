@@ -20,12 +20,14 @@ class Components(NamedTuple):
     """Eigenvalues and their relative errors, (count,), and the components.
 
     `expansion` gives the components as functions, and `scores` at the points, (n_points, count).
+    `centre` holds the coefficients, over the expansion's points, of the mean in feature space.
     """
 
     values: Array
     errors: Array
     expansion: Expansion
     scores: Array
+    centre: Array
 
 
 def centred(multiply: Callable[[Array], Array], masses: Array) -> Callable[[Array], Array]:
@@ -61,7 +63,11 @@ def as_components(pairs: Eigenpairs, X: Points, masses: Array, means: Array) -> 
     scores = pairs.images * _reciprocal_roots(pairs.values)
     scores /= np.sqrt(masses)[:, None]
     return Components(
-        pairs.values, pairs.errors, Expansion(X, coefficients, means @ coefficients), scores
+        pairs.values,
+        pairs.errors,
+        Expansion(X, coefficients, means @ coefficients),
+        scores,
+        masses / masses.sum(),
     )
 
 

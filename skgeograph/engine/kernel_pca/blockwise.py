@@ -178,7 +178,8 @@ def blockwise_components(
 
     rows = reduce(_stacked, [sample, summary.candidates, summary.draw.rows])
     scores = _scores(span, expansion, rows)
-    found = finished(Components(values, errors, expansion, scores), count, sign_keys(rows))
+    found = Components(values, errors, expansion, scores, span.centre(summary.moments))
+    found = finished(found, count, sign_keys(rows))
     return found._replace(errors=errors, scores=found.scores[: len(masses)])
 
 

@@ -134,10 +134,12 @@ def bilinear_components(
         directions = pairs.vectors * (pairs.values > 0) / np.sqrt(slope)
     scores = slope * times(features, directions, n_threads)
     scores -= masses @ scores / masses.sum()
-    points = np.ascontiguousarray(directions.T)
+    # The expansion's points are the directions, and then the mean.
+    points = np.vstack([directions.T, mean])
     lengths = np.sqrt(squared_norms(points)) if facts.argument == "angle" else np.ones(len(points))
-    expansion = Expansion(points, np.diag(lengths), slope * (mean @ directions))
-    return Components(pairs.values, pairs.errors, expansion, scores)
+    coefficients = np.diag(lengths)
+    expansion = Expansion(points, coefficients[:, :-1].copy(), slope * (mean @ directions))
+    return Components(pairs.values, pairs.errors, expansion, scores, coefficients[-1])
 
 
 def product_tol(tol: float, smallest: float | None, norm: float) -> float:

@@ -57,6 +57,7 @@ class Guess(NamedTuple):
     values: Array
     expansion: Expansion
     scores: Array
+    centre: Array
     span: Span | None = None
     remoteness: Array | None = None
 
@@ -113,7 +114,7 @@ def guess_from_cells(
     points, coefficients, offset = coarse.expansion
     expansion = Expansion(points, coefficients[:, kept], offset[kept])
     scores = products.evaluate(expansion, X, evaluation_accuracy(tol))
-    return Guess(coarse.values[kept], expansion, scores)
+    return Guess(coarse.values[kept], expansion, scores, coarse.centre)
 
 
 def first_landmark_count(count: int) -> int:
@@ -161,7 +162,14 @@ def guess_from_landmarks(
         scores[rows] = block @ coefficients - offset
 
     run_all(embed, blocks, n_threads)
-    return Guess(values, Expansion(span.landmarks, coefficients, offset), scores, span, remoteness)
+    return Guess(
+        values,
+        Expansion(span.landmarks, coefficients, offset),
+        scores,
+        span.centre(moments),
+        span,
+        remoteness,
+    )
 
 
 def first_checked_count(count: int) -> int:
@@ -216,4 +224,4 @@ def checked(
     errors = np.where(
         values > 0, (ritz.errors + accuracy * norm) / np.where(values > 0, values, 1), np.inf
     )
-    return Components(values, errors, expansion, scores), importance
+    return Components(values, errors, expansion, scores, guess.centre), importance

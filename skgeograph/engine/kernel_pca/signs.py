@@ -34,6 +34,7 @@ def finished(found: Components, count: int, keys: Array) -> Components:
         resized(found.errors, 1),
         Expansion(points, resized(coefficients, signs), resized(offset, signs)),
         resized(found.scores, signs),
+        found.centre,
     )
 
 

@@ -9,7 +9,7 @@ from ...utils.stages import stage
 from ...utils.typing import Array
 from ..plan import Plan, Step, multiply_step
 from .expansion import Products
-from .ridge import Solution, require_positive_definite, solve_ridge, warn_if_missed
+from .ridge import Solution, indefinite, is_positive_definite, solve_ridge, warn_if_missed
 from .sites import Sites
 from .tuning import Family, tune
 
@@ -44,8 +44,8 @@ def krige(
 ) -> Kriging:
     """Fit the sites, choosing alpha if it is None, and the kernel if a family is named."""
     X, aim = sites.points, tol
-    if isinstance(kernel, Kernel):
-        require_positive_definite(kernel, X, rng)
+    if isinstance(kernel, Kernel) and not is_positive_definite(kernel, X):
+        raise indefinite(kernel)
     if alpha is None or not isinstance(kernel, Kernel):
         with stage("choosing the kernel"):
             kernel, alpha, error = tune(sites, kernel, alpha, intercept, n_threads, rng)

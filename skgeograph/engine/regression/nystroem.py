@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import cho_solve, lapack, solve_triangular
 
 from ...kernels import Kernel
 from ...utils.pairwise import squared_norms
@@ -124,6 +124,10 @@ class Span:
     def block(self, rows: Points) -> Array:
         """The kernel between rows and landmarks."""
         return self.kernel.block(rows, self.landmarks)
+
+    def centre(self, moments: "Moments") -> Array:
+        """The coefficients of the point of the span that is nearest to the rows' mean."""
+        return cho_solve((self.factor, True), self.shift + moments.first / moments.mass)
 
     def remoteness(self, rows: Points, block: Array) -> Array:
         """The squared distance in feature space from each row to its nearest landmark."""

@@ -2,7 +2,8 @@
 
 The regression has a Gaussian kernel of its own, scaled to the embedding, so that it does not
 inherit a bandwidth chosen for the rows (Bakır, Weston and Schölkopf, 2004, learn pre-images this
-way). With m landmarks it costs n m (m + d), and the targets may be sparse.
+way). With m landmarks it costs n m (m + d), and the targets may be sparse. The components of a
+linear kernel get a linear map instead.
 """
 
 from functools import reduce
@@ -10,7 +11,7 @@ from functools import reduce
 import numpy as np
 import scipy.linalg
 
-from ...kernels import Gaussian
+from ...kernels import Gaussian, Kernel, Linear
 from ...utils.limits import require_memory
 from ...utils.pairwise import squared_norms
 from ...utils.parallel import matmul, ordered_map
@@ -21,6 +22,26 @@ from .nystroem import Span, block_moments, choose_landmarks
 MOST_LANDMARKS = 600
 # gamma, times the total variance of the embedding.
 RELATIVE_GAMMA = 0.5
+
+
+def is_affine(kernel: Kernel) -> bool:
+    """Whether the components are linear in the (unit) rows, so that the inverse is linear too."""
+    facts = kernel.facts
+    return facts.argument != "distance" and len(facts.coefficients or ()) == 2
+
+
+def fit_linear(Z: Array, targets: Points, masses: Array) -> tuple[Linear, Expansion]:
+    """The least-squares map from Z to `targets`, which for ordinary PCA is its own inverse."""
+    fractions = masses / masses.sum()
+    centre, mean = fractions @ Z, fractions @ targets
+    weighted = (Z - centre) * fractions[:, None]
+    sizes = np.sqrt(fractions @ (Z - centre) ** 2)
+    sizes[sizes == 0] = 1
+    correlations = weighted.T @ (Z - centre) / np.outer(sizes, sizes)
+    cross = weighted.T @ (targets - mean if isinstance(targets, np.ndarray) else targets)
+    slopes = np.linalg.pinv(correlations, hermitian=True) @ (cross / sizes[:, None])
+    slopes /= sizes[:, None]
+    return Linear(), Expansion(np.eye(len(sizes)), slopes, centre @ slopes - mean)
 
 
 def fit_ridge(

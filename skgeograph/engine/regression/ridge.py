@@ -138,25 +138,23 @@ def warn_if_missed(solution: Solution, tol: float, alpha: float) -> None:
         )
 
 
-def require_positive_definite(kernel: Kernel, X: Points, rng: np.random.Generator) -> None:
-    """Refuse a kernel whose matrix on a sample of the points has a negative eigenvalue."""
+def is_positive_definite(kernel: Kernel, X: Points) -> bool:
+    """Whether the kernel is known to be, or else has no negative eigenvalue on a sample of X."""
     if kernel.facts.positive_definite:
-        return
-    if kernel.facts.singular:
-        raise _indefinite(kernel)
-    sample = X[rng.permutation(X.shape[0])[:_TESTED_POINTS]]
+        return True
+    sample = X[np.random.default_rng(0).permutation(X.shape[0])[:_TESTED_POINTS]]
     matrix = kernel.block(sample, sample)
     if not np.isfinite(matrix).all():
-        raise _indefinite(kernel)
+        return False
     values = np.linalg.eigvalsh(matrix)
-    if values[0] < -1e-10 * np.abs(values).max():
-        raise _indefinite(kernel)
+    return bool(values[0] >= -1e-10 * np.abs(values).max())
 
 
-def _indefinite(kernel: Kernel) -> ValueError:
+def indefinite(kernel: Kernel) -> ValueError:
+    """The error for a kernel that is not positive definite."""
     return ValueError(
-        f"kernel={kernel!r} is not positive definite on these points, so it is no covariance, and "
-        "the regression has no minimum. Use 'rbf', Matern, Exponential or Student."
+        f"kernel={kernel!r} is not positive definite on these points, so it is neither a "
+        "covariance nor an inner product. Use 'rbf', Matern, Exponential or Student."
     )
 
 
@@ -185,7 +183,7 @@ def _prepare(
             announce_direct(problem, workload)
         return approximate_inverse(problem, noise, seconds / _PRODUCTS, rng), None
     except np.linalg.LinAlgError:
-        raise _indefinite(problem.kernel) from None
+        raise indefinite(problem.kernel) from None
 
 
 def _constrained(inverse: Operator, n: int, intercept: bool) -> tuple[Operator, Operator]:
