@@ -16,18 +16,17 @@ from ...utils import progress
 from ...utils.limits import memory_limit, require_memory
 from ...utils.parallel import in_background
 from ...utils.typing import Array, Sparse
-from ..linalg.cg import Operator
 from ._kernel_table import SMALLEST_WEIGHT
 from .calibrate import match_cuts, match_degrees
 from .cloud import Cloud
-from .edges import Cuts, Edges, Sampler, task_seeds
+from .edges import Cuts, Edges, Sampler
 from .oversample import oversample
-from .resistance import resample, with_resistances
+from .resistance import Guide, point_sizes, resample, with_resistances
 from .samplers.inner_product import InnerProductSampler
 from .samplers.jl import ProjectionSampler
 from .samplers.neighbors import NeighborSampler
 from .samplers.wspd import WspdSampler
-from .verify import LOOSE_TOL, Pencil, Truth, guide_factor, spot_check
+from .verify import LOOSE_TOL, Pencil, Truth, spot_check
 
 METHODS: dict[str, type[Sampler]] = {
     "wspd": WspdSampler,
@@ -52,8 +51,6 @@ _ACCEPT = 0.95
 _AIM_UNCHECKED = 0.56
 _OVERSAMPLING = 2.0
 _ATTEMPTS = 5
-# Edges a point in the graph whose factor guides the check. More cost more than the steps they save.
-_GUIDE_DENSITY = 14.0
 # The relative standard error of a method's degrees is about this over its density.
 _DEGREE_NOISE = 1.5
 _TRUE_DEGREE_NOISE = 0.005
@@ -133,8 +130,8 @@ def spectral_error(cloud: Cloud, H: Sparse, truth: Truth, rng: np.random.Generat
     if n == 1:
         return 0.0
     degrees = truth(LOOSE_TOL).degrees
-    factor = guide_factor(H, degrees, rng, cloud.n_threads)
-    return Pencil(H, factor, degrees, rng, cloud.n_threads).against_truth(truth)
+    guide = Guide.of_graph(H, point_sizes(H.sum(axis=1), degrees), rng, cloud.n_threads)
+    return Pencil(H, guide.solve, degrees, rng, cloud.n_threads).against_truth(truth)
 
 
 def _complete_graph(cloud: Cloud) -> Sparse:
@@ -177,46 +174,37 @@ def _attempt(
     n, n_threads = sampler.cloud.n_points, sampler.cloud.n_threads
     edges, degrees, weak_cuts = oversample(sampler, rng)
     progress.report(0.3)
-    factor = _start_guide_factor(edges, degrees, rng, n_threads)
+    true_degrees = None if truth is None else _start_degrees(truth, n_threads)
+    guide = Guide.of_sample(edges, degrees, rng, n_threads)
     count = n * kept
     if edges.size > count:
-        edges = with_resistances(edges, n, rng, n_threads)
+        edges = with_resistances(edges, guide, rng, n_threads)
         edges = resample(edges, count, rng)
     progress.report(0.55)
     while edges.size > n * budget:
         edges = resample(edges, 0.99 * n * budget, rng)
     noise = _DEGREE_NOISE / sampler.density
     edges = match_cuts(edges, weak_cuts, noise)
-    if truth is None:
+    if true_degrees is None:
         other_edges, other_degrees, other_cuts = oversample(sampler, rng)
         degrees, degree_error = _pooled(degrees, other_degrees)
         other = _calibrated(other_edges, degrees, other_cuts, noise)
         del other_edges
     else:
-        degrees, noise = truth(LOOSE_TOL).degrees, _TRUE_DEGREE_NOISE
+        degrees, noise = true_degrees(), _TRUE_DEGREE_NOISE
     H = match_degrees(edges, degrees, noise).graph(n)
     del edges
     progress.report(0.8)
     if truth is not None:
-        return H, Pencil(H, factor(), degrees, rng, n_threads).against_truth(truth, limit)
-    error = Pencil(H, factor(), other.sum(axis=1), rng, n_threads).against_sample(other, limit)
+        return H, Pencil(H, guide.solve, degrees, rng, n_threads).against_truth(truth, limit)
+    error = Pencil(H, guide.solve, other.sum(axis=1), rng, n_threads).against_sample(other, limit)
     return H, max(error, _DEGREE_MARGIN * degree_error, spot_check(sampler.cloud, H, rng))
 
 
-def _start_guide_factor(
-    edges: Edges, degrees: Array, rng: np.random.Generator, n_threads: int
-) -> Callable[[], Operator]:
-    """Factor a thin copy of the oversample for the check, and return a function that gives it.
+def _start_degrees(truth: Truth, n_threads: int) -> Callable[[], Array]:
+    """A function that gives the true degrees. A second thread sets up their product meanwhile."""
 
-    Both this and the steps that lead to H are serial, so with a second thread they run together.
-    """
-    n, own_rng = len(degrees), np.random.default_rng(task_seeds(rng, 1))
+    def degrees() -> Array:
+        return truth(LOOSE_TOL).degrees
 
-    def work() -> Operator:
-        guide = resample(edges, n * _GUIDE_DENSITY, own_rng).graph(n)
-        return guide_factor(guide, degrees, own_rng, n_threads)
-
-    if n_threads > 1:
-        return in_background(work)
-    factor = work()
-    return lambda: factor
+    return in_background(degrees) if n_threads > 1 else degrees

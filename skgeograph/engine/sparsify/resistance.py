@@ -5,11 +5,14 @@ combinations of its columns keep those distances (Spielman and Srivastava, 2011)
 sparse solve.
 """
 
+from typing import NamedTuple, Self
+
 import numpy as np
 
 from ...utils.jit import jit_fast
 from ...utils.parallel import run_all, slices
 from ...utils.typing import Array, Sparse
+from ..linalg.cg import Operator
 from ..linalg.cholesky import factorize
 from ..linalg.products import SparseProduct
 from .edges import Edges
@@ -19,22 +22,58 @@ from .edges import Edges
 GROUND = 1e-10
 # Resampling needs resistances only within a small factor: few columns, on a thinner graph.
 _ROUGH_COLUMNS = 8
-_ROUGH_DENSITY = 6.0
+_GUIDE_DENSITY = 6.0
+# A ground above this share of a point's degree would hide the resistances around it.
+_SHORTING = 1e-3
 # A cut around several nodes is not calibrated as a degree is, so it needs more edges.
 _CUT_EMPHASIS = 3.0
 _TASK_EDGES = 1 << 20
 
 
-def with_resistances(edges: Edges, n: int, rng: np.random.Generator, n_threads: int) -> Edges:
+class Guide(NamedTuple):
+    """A thin copy of a sample, and a solver for its Laplacian plus `ground`.
+
+    It gives the resistances for resampling, and then preconditions the check.
+    """
+
+    graph: Sparse
+    ground: Array
+    solve: Operator
+
+    @classmethod
+    def of_graph(
+        cls, graph: Sparse, sizes: Array, rng: np.random.Generator, n_threads: int
+    ) -> Self:
+        """The guide whose ground is a tiny share of each point's size."""
+        ground, seed = GROUND * sizes, int(rng.integers(1 << 31))
+        return cls(graph, ground, factorize(graph, ground, seed=seed, n_threads=n_threads))
+
+    @classmethod
+    def of_sample(
+        cls, edges: Edges, degrees: Array, rng: np.random.Generator, n_threads: int
+    ) -> Self:
+        """The guide for a sample of a graph with these degrees."""
+        graph = edges.thinned(_GUIDE_DENSITY * edges.leverage, rng).graph(len(degrees))
+        return cls.of_graph(graph, point_sizes(graph.sum(axis=1), degrees), rng, n_threads)
+
+
+def point_sizes(own_degrees: Array, degrees: Array) -> Array:
+    """Products have absolute errors, so a check counts no point as lighter than a typical one."""
+    sizes = np.maximum(own_degrees, degrees)
+    return np.maximum(sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
+
+
+def with_resistances(edges: Edges, guide: Guide, rng: np.random.Generator, n_threads: int) -> Edges:
     """The edges, with each leverage raised by the part of its resistance that degrees miss.
 
     With P = D^-1 W, L^+ is about D^-1 + P L^+ P'. The first term is in the leverage already. Only
     the second is estimated, so the noise of a few random columns matters only at weak cuts.
     """
-    H = edges.thinned(_ROUGH_DENSITY * edges.leverage, rng).graph(n)
+    H = guide.graph
     degrees = H.sum(axis=1)
-    ground = np.where(degrees > 0, GROUND * degrees, 1.0)
-    solve = factorize(H, ground, seed=int(rng.integers(1 << 31)), n_threads=n_threads)
+    if ((guide.ground > _SHORTING * degrees) & (degrees > 0)).any():
+        guide = Guide.of_graph(H, np.where(degrees > 0, degrees, 1.0), rng, n_threads)
+    _, ground, solve = guide
     currents = random_currents(H, _ROUGH_COLUMNS, rng)
     # Currents to ground reveal a cut across which the thin graph kept no edge.
     currents += np.sqrt(ground)[:, None] * rng.standard_normal(currents.shape)

@@ -1,8 +1,8 @@
 """The spectral error of a sparse graph: how far the eigenvalues of the pencil (L_H, L) are from 1.
 
-Davidson's method (1975), preconditioned by a factor of L_H, finds both ends of the spectrum in a
-few dozen products of two columns. Its values are Rayleigh quotients, so they approach the true
-error from below.
+Davidson's method (1975), preconditioned by the factor of a graph like H, finds both ends of the
+spectrum in a few dozen products of two columns. Its values are Rayleigh quotients, so they approach
+the true error from below.
 """
 
 import math
@@ -13,13 +13,12 @@ import numpy as np
 from ...utils.parallel import single_threaded_blas
 from ...utils.typing import Array, Sparse
 from ..linalg.cg import Operator
-from ..linalg.cholesky import factorize
 from ..linalg.nullspace import Components, smallest_eigenvalue
 from ..linalg.products import SparseProduct
 from ..multiply.adjacency import Adjacency
 from ._kernel_table import SMALLEST_WEIGHT
 from .cloud import Cloud
-from .resistance import GROUND, random_currents
+from .resistance import GROUND, point_sizes, random_currents
 
 # The true graph, with products of a given tolerance.
 Truth = Callable[[float], Adjacency]
@@ -45,22 +44,8 @@ _DEPENDENT = 1e-4
 _SPOT_ROWS = 128
 
 
-def guide_factor(
-    guide: Sparse, degrees: Array, rng: np.random.Generator, n_threads: int
-) -> Operator:
-    """The preconditioner of a search, from a sparse graph like one of the given degrees."""
-    ground = GROUND * _sizes(guide.sum(axis=1), degrees)
-    return factorize(guide, ground, seed=int(rng.integers(1 << 31)), n_threads=n_threads)
-
-
-def _sizes(own_degrees: Array, degrees: Array) -> Array:
-    """Products have absolute errors, so no point counts as lighter than a typical one."""
-    sizes = np.maximum(own_degrees, degrees)
-    return np.maximum(sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
-
-
 class Pencil:
-    """A sparse graph H and a `guide_factor`, to be compared with a graph of the given degrees."""
+    """A sparse graph H and a `Guide`'s solver, to be compared with a graph of these degrees."""
 
     def __init__(
         self, H: Sparse, factor: Operator, degrees: Array, rng: np.random.Generator, n_threads: int
@@ -68,7 +53,7 @@ class Pencil:
         self.n_threads = n_threads
         self.H, self.rng, self.degrees = H, rng, degrees
         self.own_degrees = H.sum(axis=1)
-        self.sizes = _sizes(self.own_degrees, degrees)
+        self.sizes = point_sizes(self.own_degrees, degrees)
         self.ground = GROUND * self.sizes
         # Both graphs agree on the constant vector, so the search stays away from it.
         self._solve = Components(np.zeros(len(degrees), int), self.sizes).projected(factor)

@@ -8,7 +8,7 @@ from skgeograph.engine.solve import resistance
 from skgeograph.engine.solve.base import StoredGraph
 from skgeograph.engine.solve.systems import Pseudoinverse
 from skgeograph.engine.sparsify.edges import Edges
-from skgeograph.engine.sparsify.resistance import resample, with_resistances
+from skgeograph.engine.sparsify.resistance import Guide, resample, with_resistances
 
 
 def resistances(W, i, j, eps, rng, n_threads):
@@ -38,7 +38,8 @@ def test_every_resistance_is_within_eps(n_pairs):
     np.testing.assert_array_equal(one, two)
 
 
-def test_resampling_favours_the_edges_between_two_cliques():
+@pytest.mark.parametrize("unit", [1.0, 1e-20], ids=["alone", "beside heavier points"])
+def test_resampling_favours_the_edges_between_two_cliques(unit):
     rng, n = np.random.default_rng(0), 200
     i, j = (ends.astype(np.int32) for ends in np.triu_indices(n, 1))
     across = (i < 100) != (j < 100)
@@ -46,9 +47,10 @@ def test_resampling_favours_the_edges_between_two_cliques():
     i, j, across, ones = i[kept], j[kept], across[kept], np.ones(kept.sum())
     # Each of the 100 links has a leverage near 1 / 100, forty times its share of the degrees.
     weight = np.where(across, 1 / 80, 1.0)
-    edges = Edges(i, j, weight, ones, weight * 2 / 99)
-    raised = with_resistances(edges, n, rng, 1)
+    edges = Edges(i, j, unit * weight, ones, weight * 2 / 99)
+    guide = Guide.of_sample(edges, np.repeat([99 * unit, 99], [n, 2 * n]), rng, 1)
+    raised = with_resistances(edges, guide, rng, 1)
     assert raised.leverage[across].mean() > 5 * edges.leverage[across].mean()
     thinned = resample(raised, 3000, rng)
     assert thinned.size == pytest.approx(3000, rel=0.06)
-    assert thinned.weight.sum() == pytest.approx(weight.sum(), rel=0.06)
+    assert thinned.weight.sum() / unit == pytest.approx(weight.sum(), rel=0.06)

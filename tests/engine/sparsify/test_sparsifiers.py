@@ -203,7 +203,9 @@ def test_even_weights_need_neighbours_only_within_blocks(monkeypatch):
     monkeypatch.setattr(_anchors, "_WHOLE_SEARCH", 100)
     monkeypatch.setattr(_anchors, "_BLOCK", 100)
     monkeypatch.setattr(
-        _anchors, "nearest_neighbors", lambda X, k: searched.append(len(X)) or search(X, k)
+        _anchors,
+        "nearest_neighbors",
+        lambda X, **options: searched.append(len(X)) or search(X, **options),
     )
     cloud = cloud_of(normal(20), kernels.Power(-1.0))
     truth = DenseTruth(cloud)
