@@ -45,8 +45,7 @@ def read_only(X: Array) -> Array:
 
 def empty_lists(n: int, length: int, dtype: type) -> Neighbors:
     """Return n sorted lists with room for `length` entries, all infinitely far and of row −1."""
-    shape = n, padded(length, LANES)
-    return aligned(shape, dtype, np.inf), aligned(shape, np.int32, -1)
+    return np.full((n, length), np.inf, dtype), np.full((n, length), -1, np.int32)
 
 
 def ranked(
@@ -58,7 +57,7 @@ def ranked(
     """
     z, indices = empty_lists(len(listed), k, np.float64)
     rank(read_only(X), read_only(queries), np.ascontiguousarray(listed), precision(0), z, indices)
-    return z[:, :k], indices[:, :k]
+    return z, indices
 
 
 class AffineMap:

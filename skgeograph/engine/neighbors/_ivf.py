@@ -37,6 +37,9 @@ LEAST_LIST = 8
 KMEANS_ROWS_PER_LIST = 32
 # A centroid with fewer of those rows has fitted itself to them, and would attract few others.
 LEAST_KMEANS_ROWS = 4
+# The rows' coordinates are kept if they are at most this share of the features. Projecting a row
+# takes about as long as scanning for it, and would otherwise happen three times.
+KEPT_SHARE = 0.25
 # Coordinates in one task of building, which then stay in the second-level cache.
 TASK_ENTRIES = 2**17
 
@@ -62,11 +65,15 @@ class InvertedFile:
         tasks = slices(n, padded(max(ROWS_PER_PANEL, TASK_ENTRIES // X.shape[1]), ROWS_PER_PANEL))
 
         self.owners = np.empty(n, np.int32)
+        is_narrow = n_axes <= KEPT_SHARE * X.shape[1]
+        self.kept = np.empty((n, n_axes), np.float32) if is_narrow else None
 
         def assign(part: slice) -> float:
             points, norms = coordinates.standardised(X, np.arange(part.start, part.stop))
-            scores = self.list_scores(coordinates.projected(points))
-            self.owners[part] = scores[: len(norms)].argmin(axis=1)
+            points = coordinates.projected(points)
+            self.owners[part] = self.list_scores(points)[: len(norms)].argmin(axis=1)
+            if self.kept is not None:
+                self.kept[part] = points[: len(norms)]
             return float(np.sqrt(norms.max()))
 
         # The greatest distance of a row from the centre, in scaled units.
@@ -83,20 +90,32 @@ class InvertedFile:
         def store(part: slice) -> None:
             rows = self.order[part]
             stored = self.panels, self.panel_terms, *self._work_space()[:2]
-            encode(coordinates.of(X, rows), slots[part], self.centroids, self.owners[rows], *stored)
+            encode(self.of_rows(rows), slots[part], self.centroids, self.owners[rows], *stored)
 
         run_all(store, tasks, n_threads)
+
+    def of_rows(self, rows: Array) -> Array:
+        """Return the coordinates of these rows of X."""
+        if self.kept is None:
+            return self.coordinates.of(self.X, rows)[: len(rows)]
+        return self.kept.take(rows, axis=0)
+
+    def of_queries(self, queries: Array) -> Array:
+        """Return the coordinates of any rows."""
+        return self.coordinates.of(queries, np.arange(len(queries)))[: len(queries)]
 
     def shortlist(
         self, queries: Array, k: int, reach: float, length: int, *, sort: bool = False
     ) -> tuple[Array, Array, Array]:
         """Return the rows that seem nearest to each query, and then −1 where too few were seen.
 
-        Also return each query's radius, which is its distance to the k-th row of its nearest list,
-        and its list scores. It visits the lists whose border is within `reach` times that radius.
+        The queries are given by their coordinates. Also return each query's radius, which is its
+        distance to the k-th row of its nearest list, and its list scores. It visits the lists whose
+        border is within `reach` times that radius.
         """
         n, n_lists = len(queries), len(self.centroids)
-        points = self.coordinates.of(queries, np.arange(n))
+        points = aligned((padded(n, TILE), queries.shape[1]), np.float32)
+        points[:n], points[n:] = queries, 0
         scores = self.list_scores(points)[:n]
         homes = scores.argmin(axis=1)
         room = padded(2 * length, LANES) + PANEL + LANES

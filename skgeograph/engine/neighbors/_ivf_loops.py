@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...utils.jit import jit, jit_fast
+from ...utils.jit import inline, jit, jit_fast
 from ...utils.typing import Array
 from ._simd import (
     LANES,
@@ -19,7 +19,6 @@ from ._simd import (
     byte_tile,
     count_at_most,
     float_tile,
-    insert,
     lowest_bit,
     quantise,
     squared_distance,
@@ -61,17 +60,35 @@ def multiply(left: Array, panels: Array, bias: Array, out: Array) -> None:
                 float_tile(left, row, panels, panel, bias, out)
 
 
+@inline
+def _insert(scores: Array, members: Array, row: int, last: int, score: float, member: int) -> None:
+    """Insert among the places up to `last` of a row that is sorted by score and then by member.
+
+    The entry in the last place drops out. An empty place is infinitely far, and has the member −1.
+    """
+    place, own, one = np.uint64(last), np.uint32(member), np.uint64(1)
+    theirs = scores[row, place]
+    if score < theirs or (score == theirs and own < np.uint32(members[row, place])):
+        while place:
+            theirs = scores[row, place - one]
+            if theirs < score or (theirs == score and np.uint32(members[row, place - one]) < own):
+                break
+            scores[row, place], members[row, place] = theirs, members[row, place - one]
+            place -= one
+        scores[row, place], members[row, place] = score, member
+
+
 @jit
 def keep_smallest(scores: Array, first: int, best: Array, members: Array) -> None:
     """Merge each row of `scores`, whose columns count from `first`, into that row's sorted list."""
-    width = scores.shape[1]
+    width, last = scores.shape[1], best.shape[1] - 1
     for row in range(len(scores)):
         for start in range(0, width, PANEL):
-            hits = at_most(scores, row * width + start, best[row, best.shape[1] - 1])
+            hits = at_most(scores, row * width + start, best[row, last])
             while hits:
                 column = start + lowest_bit(hits)
                 hits &= hits - 1
-                insert(best, members, row, scores[row, column], first + column)
+                _insert(best, members, row, last, scores[row, column], first + column)
 
 
 @jit
@@ -268,4 +285,4 @@ def rank(X: Array, queries: Array, listed: Array, zero: float, z: Array, indices
                     ahead = listed[i + 1, j + FETCH_AHEAD - width]
                 ahead = ahead if ahead >= 0 else listed[i, j]
                 distance = squared_distance(queries, i, X, listed[i, j], ahead, zero)
-                insert(z, indices, i, distance, listed[i, j])
+                _insert(z, indices, i, min(j, z.shape[1] - 1), distance, listed[i, j])

@@ -89,8 +89,14 @@ class IVFSearch(Search):
 
     def nearest(self, queries: Points, k: int) -> Neighbors:
         queries = queries.toarray() if sp.issparse(queries) else queries
+        return self._nearest(queries, self.lists.of_queries(queries), k)
+
+    def nearest_to_rows(self, rows: Array, k: int) -> Neighbors:
+        return self._nearest(self.X.take(rows, axis=0), self.lists.of_rows(rows), k)
+
+    def _nearest(self, queries: Array, points: Array, k: int) -> Neighbors:
         length = max(self.length, math.ceil(self.length * k / self.k))
-        listed = self.lists.shortlist(queries, max(k, self.k), self.reach, length)[0]
+        listed = self.lists.shortlist(points, max(k, self.k), self.reach, length)[0]
         return ranked(self.X, queries, listed, k, self.dtypes[0])
 
 
@@ -115,6 +121,8 @@ def ivf_search(request: Request) -> Search | None:
             if search is not None:
                 if request.rough:
                     search.dtypes = np.float32 if _fits_float32(lists) else np.float64, np.int32
+                if request.for_new_rows:
+                    lists.kept = None
                 return search
     return None
 
@@ -178,7 +186,8 @@ def _searches(
 ) -> Iterator[Search]:
     """Yield the least settings that serve the sample, and higher ones while those are fast."""
     X, k, longest = request.X, request.k + 1, nearest.shape[1]
-    _, radii, scores = lists.shortlist(X[sample.rows], k, 1e-9, k)
+    points = lists.of_rows(sample.rows)
+    _, radii, scores = lists.shortlist(points, k, 1e-9, k)
     # The reach at which each row of the sample would visit each list.
     needed = lists.margins(scores) / np.maximum(radii, 1e-20)[:, None]
     slots = PANEL * np.diff(lists.starts)
@@ -195,7 +204,7 @@ def _searches(
     affordable = (1 + FREE_SHARE) * seconds(reach, k)
     while reach < 1 and seconds(GROWTH * reach, k) <= affordable:
         reach *= GROWTH
-    listed = lists.shortlist(X[sample.rows], k, reach, longest, sort=True)[0]
+    listed = lists.shortlist(points, k, reach, longest, sort=True)[0]
     length = _shortest_length(_listed_distances(X, sample.rows, listed), sample, target)
 
     while seconds(reach, length) < request.exact_seconds:

@@ -22,7 +22,7 @@ from ...utils.processor import target_features
 # A tile of products is TILE rows against one panel: sixteen AVX-512 registers.
 TILE = 4
 PANEL = 64
-# Rows that are quantised, and lists that are kept sorted, have a multiple of this many entries.
+# Rows that are quantised have a multiple of this many entries.
 LANES = 16
 # Stored bytes are 1 to 63, and a query's -63 to 63. Eight of their products then fit in 16 bits,
 # so that AVX2 needs to widen its sums only once in BYTE_COLUMNS columns.
@@ -301,29 +301,6 @@ def count_at_most(e: Any, array: Any, position: Any, size: Any, bound: Any) -> A
 def lowest_bit(e: Any, mask: Any) -> Any:
     """The place of the lowest bit that is set."""
     return e.cttz(mask, cgutils.true_bit)
-
-
-@_instruction(types.none)
-def insert(e: Any, scores: Any, members: Any, row: Any, score: Any, member: Any) -> None:
-    """Insert into a row that is sorted by score and then by member. The last entry drops out.
-
-    There is no branch to mispredict, which makes this several times faster than a heap.
-    """
-    count = LANES if score.type == _F32 else LANES // 2
-    new = [e.repeat(score, count), e.repeat(e.trunc(member, _I32), count)]
-    before = [cgutils.alloca_once_value(e.builder, vector) for vector in new]
-    n_vectors = e.sdiv(e.extract_value(scores.shape, 1), _I64(count))
-    with cgutils.for_range(e.builder, n_vectors) as loop:
-        place = e.add(e.row_start(scores, row), e.mul(loop.index, _I64(count)))
-        old = [e.read(array, place, 0, count) for array in (scores, members)]
-        tied = e.and_(e.fcmp_ordered("==", old[0], new[0]), e.icmp_unsigned(">", old[1], new[1]))
-        moves = e.or_(e.fcmp_ordered(">", old[0], new[0]), tied)
-        for array, own, entry, previous in zip((scores, members), old, new, before):
-            # The entries that stay are replaced by the new one, and all then shift by one place.
-            pushed = e.select(moves, own, entry)
-            shifted = e.pick(e.load(previous), pushed, range(count - 1, 2 * count - 1))
-            e.write(e.select(moves, shifted, own), array, place)
-            e.store(pushed, previous)
 
 
 @_instruction(types.float64)

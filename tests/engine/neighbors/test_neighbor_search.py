@@ -214,7 +214,7 @@ def test_the_inverted_file_projects_and_skips_lists_where_it_can(searches):
     nearest_neighbors(X, 10)
     lists, reach = searches[0].lists, searches[0].reach
     assert lists.coordinates.n_axes == 64
-    _, radii, scores = lists.shortlist(X[:500], 11, reach, 11)
+    _, radii, scores = lists.shortlist(lists.of_queries(X[:500]), 11, reach, 11)
     assert (lists.margins(scores) <= reach * radii[:, None]).mean() < 1 / 3
 
 
