@@ -22,6 +22,7 @@ from skgeograph import (
     KernelGraphTransformer,
     KernelPCAApprox,
     KernelRidgeApprox,
+    LaplacianLabelPropagation,
     LaplacianRegressor,
     SparsifiedSpectralClustering,
     SparsifiedSpectralEmbedding,
@@ -84,6 +85,10 @@ def small_estimators():
         yield "outlier", build(SparsifiedSpectralEmbedding, gamma=0.2).fit(far), queries
     tall = blobs(130, 30, radius=4.0)[0]
     yield "consensus", build(SparsifiedSpectralClustering).fit(tall[:120]), tall[115:]
+    yield "centroids", fit(LaplacianLabelPropagation, tall[:120], np.arange(120) % 3), tall[115:]
+    tags = np.where(np.arange(45)[:, None] < 12, np.eye(3, dtype=int)[y], -1)
+    yield "tags", build(LaplacianLabelPropagation).fit(rows, tags), queries
+    yield "smoothed", build(LaplacianRegressor, smoothing="auto").fit(rows, 1.0 * y), queries
     counted = build(SparsifiedSpectralClustering, n_clusters="auto", min_cluster_size=5)
     yield "hierarchy", counted.fit(tall[:120]), tall[115:]
     mixed = blobs(130, 30, radius=1.0)[0]  # Only clusters that overlap divide a vote.

@@ -68,6 +68,12 @@ def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
         "seed": 0,
         "search_settings": space["search_settings"],
     }
+    if "_node_shares" in state:
+        state["_models"] = [{"carried": state["_node_shares"]}]
+    if "_node_values" in state:
+        values = state.pop("_node_values")
+        state["_model"] = {"carried": values.reshape(len(values), -1)}
+        state["_target_shape"] = values.shape[1:]
     frame_nodes = state.pop("_frame_nodes", None)
     if state.pop("_lazy_rows", True) is None:
         state["_all_nodes"] = frame_nodes

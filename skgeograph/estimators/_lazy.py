@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..graph.blocks.arrays import by_rows, is_dask, is_dask_array, is_dask_frame, shared
 from ..graph.blocks.frames import header, partitions_together, warn_if_shuffled_apart
+from ..graph.blocks.given import Amend, amended
 from ..utils.parallel import slices
 from ..utils.typing import Array
 
@@ -48,14 +49,16 @@ def by_blocks(layout: Callable[[Any], tuple[Any, ...]]) -> Callable[[Method], Me
     return decorate
 
 
-def predicted_with(estimator: Any, X: Any, *columns: Any) -> tuple[Any, ...]:
+def predicted_with(
+    estimator: Any, X: Any, *columns: Any, method: str = "predict"
+) -> tuple[Any, ...]:
     """The predictions for X, and the `columns` that belong to its rows, such as y, in line."""
     if is_dask(X):
         check_is_fitted(estimator)
         if partitions_together(X, *columns) is not None:
-            return _Task(estimator, "predict", X, (), {}).for_frame(X, *columns)
+            return _Task(estimator, method, X, (), {}).for_frame(X, *columns)
         warn_if_shuffled_apart(X, *columns)
-    return np.asarray(estimator.predict(X)), *columns
+    return np.asarray(getattr(estimator, method)(X)), *columns
 
 
 def transformed(transformer: Any, X: Any) -> Any:
@@ -68,6 +71,22 @@ def transformed(transformer: Any, X: Any) -> Any:
 def wants_table(transformer: Any) -> bool:
     """Whether `set_output` asks a fitted transformer for something other than an array."""
     return not isinstance(transformer.transform(_NO_ROWS), np.ndarray)
+
+
+def answers_with_given(
+    estimator: Any, method: str, X: Any, y: Any, sample_weight: Any, amend: Amend | None
+) -> tuple[Any, Any]:
+    """A method's answers for the Dask collection of the fit, before and after `amend`.
+
+    The rows that a sample has left out are new to the estimator, though they may have a label.
+    """
+    if amend is None or not estimator._sampled:
+        return (getattr(estimator, method)(X),) * 2
+    if is_dask_frame(X):
+        answers, y, sample_weight = predicted_with(estimator, X, y, sample_weight, method=method)
+    else:
+        answers = getattr(estimator, method)(X)
+    return answers, amended(answers, X, y, sample_weight, amend)
 
 
 def take_rows(table: Array, index: Any) -> Any:

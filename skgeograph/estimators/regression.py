@@ -1,5 +1,6 @@
 """Semi-supervised regression on a kernel graph."""
 
+import numbers
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
@@ -8,30 +9,39 @@ import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 
-from ..engine.propagation.known import extend_targets
+from ..engine.propagation.regressor import can_refine, choose_smoothing
 from ..graph.blocks.arrays import is_dask
 from ..graph.build import build_graph
-from ..graph.labels import fill_unreached, gather_known, have_weight
+from ..graph.labels import gather_known, have_weight, warn_of_empty_rows
+from ..graph.presets import AutoKernel, GraphKernel
 from ..graph.rows import check_sample_weight
+from ..graph.targets import extend_targets, solve_and_refine, solve_plainly
 from ..kernels import Kernel, LocallyScaled
 from ..utils.stages import stage
 from ..utils.typing import Array, Points
 from ..utils.validation import check_number
 from ._docs import with_shared_docs
 from ._graph_base import GraphEstimator
-from ._lazy import by_blocks, predicted_with
-from ._targets import read_targets
+from ._lazy import answers_with_given, by_blocks, predicted_with
+from ._targets import read_refine, read_targets, with_given_targets
 
 
 @with_shared_docs
 class LaplacianRegressor(MultiOutputMixin, RegressorMixin, GraphEstimator):
-    """Fill in missing targets with the smoothest function that passes through the known ones.
+    """Fill in missing targets with a smooth function that passes through the known ones.
 
-    It minimises the sum over all pairs of ``kernel(x, x') * (g(x) - g(x')) ** 2``.
+    The plain solution minimises the sum over all pairs of ``kernel(x, x') * (g(x) - g(x')) ** 2``.
+    See :ref:`labels`.
 
     Parameters
     ----------
     %(kernel)s
+    smoothing : float or "auto", default=0.0
+        How far known targets may move. Each is averaged with what the other rows suggest, which
+        counts this many times. "auto" is for noisy targets, and decides by held-out error.
+    refine : bool or "auto", default="auto"
+        Whether kernel ridge regression joins the plain solution, as far as held-out targets bear it
+        out. "auto" refines if the kernel is the automatic one or a `LocallyScaled`.
     tol : float, default=1e-5
         The relative error of the solution in the Laplacian norm.
     %(running)s
@@ -40,6 +50,8 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, GraphEstimator):
     ----------
     transduction_ : ndarray of shape (n_samples,) or (n_samples, n_targets)
         The value of each row.
+    smoothing_ : float
+        The smoothing of the solution on the graph.
     n_iter_ : int
         Iterations of the solver.
     %(fitted)s
@@ -59,6 +71,9 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, GraphEstimator):
     """
 
     _row_attributes = ("transduction_",)
+    # An estimator that was saved in format 1 or 2 has no attributes of these names.
+    smoothing: float | str = 0.0
+    refine: bool | str = "auto"
 
     def __init__(
         self,
@@ -68,6 +83,8 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, GraphEstimator):
         n_neighbors: int | None = None,
         metric: str | Callable[..., float] = "euclidean",
         metric_params: dict[str, Any] | None = None,
+        smoothing: float | str = 0.0,
+        refine: bool | str = "auto",
         tol: float = 1e-5,
         memory: Any = None,
         n_jobs: int | None = None,
@@ -79,6 +96,8 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, GraphEstimator):
         self.n_neighbors = n_neighbors
         self.metric = metric
         self.metric_params = metric_params
+        self.smoothing = smoothing
+        self.refine = refine
         self.tol = tol
         self.memory = memory
         self.n_jobs = n_jobs
@@ -102,30 +121,42 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, GraphEstimator):
         """
         with self._fitting() as run:
             tol = check_number("tol", self.tol, 0, 1)
-            nodes, kernel, y = self._read_nodes(X, y, sample_weight, run)
-            has_target, targets = read_targets(y, len(nodes.rows))
-            weighted = have_weight(nodes, has_target)
+            smoothing = self._read_smoothing()
+            nodes, kernel, held_y = self._read_nodes(X, y, sample_weight, run)
+            has_target, targets = read_targets(held_y, len(nodes.rows))
+            weighted = have_weight(nodes.row_weights.values, has_target)
             labelled = np.flatnonzero(has_target)[weighted]
             columns = targets.reshape(len(targets), -1)[weighted]
             nodes = nodes.coarsen_around(labelled, kernel, run)
             known = gather_known(nodes, labelled, columns)
+            refining = self._read_refine(kernel) and can_refine(known)
             graph = build_graph(nodes, kernel, "smooth", columns.shape[1] + 1, run)
-            with stage("spreading"):
-                values, reached, iterations = extend_targets(graph.weights, known, tol)
-            fill_unreached(nodes, graph, values, reached, known, run)
+            warn_of_empty_rows(nodes, graph)
+            if smoothing is None:
+                with stage("choosing the smoothing"):
+                    self.smoothing_ = choose_smoothing(graph.weights, known, tol)
+            else:
+                self.smoothing_ = smoothing
+            solve = solve_and_refine if refining else solve_plainly
+            values, self._model, n_iter = solve(nodes, graph, known, self.smoothing_, tol, run)
+            if refining and (smoothing is not None or self.smoothing_ == 0):
+                moved = self.smoothing_ / (1 + self.smoothing_)
+                values[known.mask] = known.means + moved * (values[known.mask] - known.means)
             self._keep(graph)
-            self.n_iter_ = max(iterations, 1)
-            self._node_values = values.reshape(-1, *targets.shape[1:])
+            self.n_iter_, self._target_shape = max(n_iter, 1), targets.shape[1:]
             if graph.interpolates and nodes.of_row is not None:
                 # Rows are interpolated between coarse nodes, but labelled ones keep their value.
                 nodes = replace(nodes, of_row=np.where(known.mask[nodes.of_row], nodes.of_row, -1))
-            self._row_values = nodes.to_rows(self._node_values, self._extend)
-        self.transduction_ = self.predict(X) if is_dask(X) else self._row_values
+            self._row_values = nodes.to_rows(values.reshape(-1, *self._target_shape), self._extend)
+        self.transduction_ = self._row_values
+        if is_dask(X):
+            keep = with_given_targets if self.smoothing_ == 0 else None
+            self.transduction_ = answers_with_given(self, "predict", X, y, sample_weight, keep)[1]
         return self
 
     @by_blocks(lambda self: (np.float64, *self._row_values.shape[1:]))
     def predict(self, X: Any) -> Array:
-        """The mean of the fitted values over each row's edges to the training rows.
+        """The value of each row, by the model that has filled in the training rows.
 
         Parameters
         ----------
@@ -163,7 +194,17 @@ class LaplacianRegressor(MultiOutputMixin, RegressorMixin, GraphEstimator):
             )
         )
 
+    def _read_smoothing(self) -> float | None:
+        if isinstance(self.smoothing, str) and self.smoothing == "auto":
+            return None
+        if not isinstance(self.smoothing, numbers.Real) or not 0 <= self.smoothing < np.inf:
+            raise ValueError(f"smoothing={self.smoothing!r} must be 'auto', or at least 0.")
+        return float(self.smoothing)
+
+    def _read_refine(self, kernel: GraphKernel) -> bool:
+        unasked = isinstance(kernel, AutoKernel) or isinstance(self.kernel, LocallyScaled)
+        return read_refine(self.refine, unasked)
+
     def _extend(self, X: Points) -> Array:
-        values = self._node_values
-        means = self._graph.extend(X, values.reshape(len(values), -1), self._n_threads)
-        return means.reshape(-1, *values.shape[1:])
+        values = extend_targets(self._graph, self._model, X, self._n_threads)
+        return values.reshape(-1, *self._target_shape)

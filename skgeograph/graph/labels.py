@@ -3,8 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
+from ..engine.propagation.features import Frame
 from ..engine.propagation.known import Known
-from ..engine.propagation.suggest import margin_doubt, suggest_nodes
+from ..engine.propagation.suggest import suggest_nodes
 from ..kernels import LocallyScaled
 from ..utils.caller import warn_caller
 from ..utils.limits import require_memory
@@ -21,11 +22,12 @@ _SOLVER_COPIES = 10
 _MIN_CANDIDATES, _CANDIDATES_PER_LABEL = 6000, 20
 # The neighbours of each of those.
 _CANDIDATE_NEIGHBORS = 12
+# A hub is linked to this share of all nodes, and to this many times the usual number.
+_HUB_SHARE, _HUB_RATIO = 0.1, 5
 
 
-def have_weight(nodes: Nodes, labelled: Array) -> Array:
+def have_weight(weights: Array | None, labelled: Array) -> Array:
     """Which of the rows in the mask `labelled` have a positive weight."""
-    weights = nodes.row_weights.values
     positive = np.ones(labelled.sum(), bool) if weights is None else weights[labelled] > 0
     if not positive.any():
         raise ValueError("Every row with a label has sample_weight zero. Give one a weight.")
@@ -49,13 +51,16 @@ def gather_known(nodes: Nodes, rows: Array, values: Array | Sparse) -> Known:
 
 
 def fill_unreached(
-    nodes: Nodes, graph: WeightedGraph, values: Array, reached: Array, known: Known, run: Run
+    nodes: Nodes, graph: WeightedGraph, values: Array, reached: Array, mean: Array, run: Run
 ) -> None:
-    """Give nodes that no label reaches the values of the nearest that one does, and warn."""
+    """Give nodes that no label reaches the values of the nearest that one does, and warn.
+
+    Nodes without points get the `mean` of the labels.
+    """
     if reached.all():
         return
     if graph.points is None:
-        values[~reached] = known.sums.sum(axis=0) / known.weights.sum()
+        values[~reached] = mean
         source = "the mean of the labels"
     else:
         values[~reached] = values[reached][nodes.nearest_among(reached, run.n_threads)]
@@ -66,6 +71,31 @@ def fill_unreached(
         f"No label reaches {n_rows} of the rows through the graph, so it cannot decide them. "
         f"They take their value from {source}. Label some of them, or widen the kernel."
     )
+
+
+def warn_of_empty_rows(nodes: Nodes, graph: WeightedGraph) -> None:
+    """Warn if a kernel that does not damp hubs has linked many nodes to a row of zeros."""
+    kernel = graph.kernel
+    if not isinstance(kernel, LocallyScaled) or kernel.hub_ratio is not None:
+        return
+    links = np.diff(graph.weights.coarse_graph.W.indptr)
+    hub = int(links.argmax())
+    if links[hub] > max(_HUB_SHARE * len(links), _HUB_RATIO * kernel.n_neighbors):
+        rows = np.flatnonzero(nodes.own_nodes() == hub)
+        if len(rows) and not abs(nodes.rows.X[rows[:1]]).sum():
+            warn_caller(
+                f"{len(rows):,} of the rows are empty, such as row {rows[0]}. They are among the "
+                f"nearest neighbours of {links[hub]:,} others, and blur the classes. Drop them, "
+                "or use kernel='auto' or metric='cosine'."
+            )
+
+
+def frame_of(nodes: Nodes) -> Frame | None:
+    """The frame of the nodes' points, if they are Euclidean."""
+    if nodes.euclidean_points is None:
+        return None
+    masses = np.ones(len(nodes)) if nodes.masses is None else nodes.masses
+    return nodes.cache.get("frame", lambda: Frame.of(nodes.points, masses))
 
 
 def representatives(nodes: Nodes, labelled: Array) -> Array:
@@ -84,7 +114,7 @@ def suggest_distinct_rows(
     given: Sparse | None,
     node_rows: Array,
     has_label: Array,
-    shares: Array,
+    doubt: Array,
     n: int,
     run: Run,
 ) -> Array:
@@ -100,8 +130,8 @@ def suggest_distinct_rows(
         The nodes' `representatives`.
     has_label : ndarray of bool of shape (n_samples,)
         The labelled rows.
-    shares : ndarray of shape (n_nodes, n_classes)
-        The fitted shares of the classes.
+    doubt : ndarray of shape (n_nodes,)
+        How doubtful the fitted class of each node is, from 0 to 1.
     n : int
         The number of rows.
     run : Run
@@ -124,5 +154,4 @@ def suggest_distinct_rows(
         W = neighbor_weights(kernel, lists, masses)[0]
     else:
         W = given[rows][:, rows]
-    doubt = margin_doubt(shares[nodes])
-    return rows[suggest_nodes(compact_csr(W), masses, labelled, doubt, count, run.rng)]
+    return rows[suggest_nodes(compact_csr(W), masses, labelled, doubt[nodes], count, run.rng)]

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from .typing import Array
 
@@ -15,13 +16,32 @@ def is_missing(value: Any) -> bool:
         return True
 
 
+def _columns(table: Any) -> list[Any]:
+    """The columns of a table of pandas, polars or Arrow."""
+    if hasattr(table, "iloc"):
+        return [column for _, column in table.items()]
+    return list(table.get_columns() if hasattr(table, "get_columns") else table.columns)
+
+
+def _values(y: Any) -> Array:
+    """NumPy would spell out the markers among names in a list, and make floats of integers."""
+    if sp.issparse(y):
+        return np.asarray(y.toarray())
+    if isinstance(getattr(y, "dtype", None), np.dtype) and y.dtype.kind != "T":
+        return np.asarray(y)
+    if hasattr(y, "columns"):
+        parts = [_values(column) for column in _columns(y)]
+        same = len({part.dtype for part in parts}) == 1
+        return np.column_stack(parts if same else [part.astype(object) for part in parts])
+    for method in ("to_pylist", "to_list", "tolist"):
+        if hasattr(y, method):
+            return np.asarray(getattr(y, method)(), object)
+    return np.asarray(y, object)
+
+
 def values_and_gaps(y: Any) -> tuple[Array, Array]:
     """The values of y, each of its own type, and the mask of those that are missing."""
-    # NumPy would spell out the markers among names in a list, and make floats of nullable integers.
-    plain = isinstance(getattr(y, "dtype", None), np.dtype) and y.dtype.kind != "T"
-    values = np.asarray(
-        y if plain or not hasattr(y, "to_list") else y.to_list(), None if plain else object
-    )
+    values = _values(y)
     if values.dtype.kind == "c":
         raise ValueError("Complex data not supported: y holds complex numbers.")
     if values.dtype == object:

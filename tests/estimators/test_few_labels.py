@@ -4,18 +4,13 @@ import pickle
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import BEYOND_CELLS, blobs, first_labels
 from sklearn.datasets import load_digits, make_circles
-from sklearn.linear_model import Ridge
 from sklearn.metrics import pairwise_distances
 from sklearn.neighbors import kneighbors_graph
-from sklearn.preprocessing import normalize
 
 from skgeograph import LaplacianLabelPropagation
-from skgeograph.engine.propagation.known import Known
-from skgeograph.engine.propagation.linear import Directions
 
 unreached = pytest.mark.filterwarnings("ignore:No label reaches")
 
@@ -27,30 +22,6 @@ def propagate(**params):
 def noisy_classes(n=800, count=8, noise=2.5):
     rng, y = np.random.default_rng(0), np.arange(n) % count
     return rng.normal(size=(count, 60))[y] + noise * rng.normal(size=(n, 60)), y
-
-
-@pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
-@pytest.mark.parametrize("n_labelled", [12, 90])
-def test_the_linear_model_is_ridge_regression_on_centred_directions(container, n_labelled):
-    X, y = noisy_classes(200, 4)
-    X[np.abs(X) < 2], masses = 0, 1.0 + np.arange(200) % 3
-    sums = np.eye(4)[y] * (np.arange(200) < n_labelled)[:, None]
-    directions = normalize(X - np.average(X, axis=0, weights=masses))
-    ridge = Ridge(0.3, fit_intercept=False).fit(directions[:n_labelled], sums[:n_labelled] - 0.25)
-    scores = Directions.of(container(X), masses).ridge_scores(Known(sums.sum(axis=1), sums))
-    assert_allclose(scores, ridge.predict(directions), atol=1e-9)
-
-
-@pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
-@pytest.mark.parametrize("n", [200, 6000])
-def test_centroid_scores_fall_with_the_squared_distance_to_each_mean_direction(container, n):
-    X, y = noisy_classes(n, 4)
-    X[np.abs(X) < 2], masses = 0, 1.0 + np.arange(n) % 3
-    directions = normalize(X - np.average(X, axis=0, weights=masses))
-    means = [np.average(directions[y == c], axis=0, weights=masses[y == c]) for c in range(4)]
-    expected = -pairwise_distances(directions, np.array(means), metric="sqeuclidean") / 2
-    scores = Directions.of(container(X), masses).centroid_scores(y, 4)
-    assert_allclose(scores, expected - expected.mean(axis=1, keepdims=True), atol=1e-9)
 
 
 @pytest.mark.parametrize("n_labelled", [24, 160])

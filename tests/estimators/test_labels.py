@@ -1,8 +1,13 @@
 """Labels and targets in the forms in which people have them."""
 
+import warnings
+
+import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import blobs, first_labels
@@ -126,7 +131,11 @@ def test_a_missing_target_may_be_marked_in_any_usual_way_but_not_by_minus_one(co
         (FEW[:-1], {}, "90 rows, and y has 89"),
         (X[:, 0], {}, "continuous"),
         (with_gaps(["ash", 1, 2], None), {}, "mixes"),
-        (np.column_stack([FEW, FEW]), {}, "1d array"),
+        (np.column_stack([FEW, FEW]), {}, r"shape \(90, 2\).*column 0 holds 2"),
+        (FEW[:, None, None], {}, r"shape \(90, 1, 1\)"),
+        (np.column_stack([FEW % 2, np.full(90, -1)]), {}, "Column 1 of y has no label"),
+        (FEW, {"class_prior": {0: 1, 1: 1, "ash": 1}}, r"names \['ash'\]"),
+        (FEW, {"class_prior": {0: 1, 1: 1}}, r"no share for \[2\]"),
         (FEW, {"unlabeled": [1, 2]}, "unlabeled="),
         (FEW, {"class_prior": [0.5, 0.5]}, "class_prior=.*3 positive shares"),
         (FEW, {"class_prior": "balanced"}, "class_prior='balanced'"),
@@ -153,3 +162,38 @@ def test_refusals_of_targets_name_the_cause(y, cause):
 def test_labels_that_all_have_no_weight_are_refused():
     with pytest.raises(ValueError, match="sample_weight zero"):
         LaplacianLabelPropagation().fit(X, FEW, sample_weight=FEW < 0)
+
+
+def in_arrow(ids):
+    return pd.Series(ids, dtype="int64[pyarrow]")
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [
+        pytest.param(pa.array, id="arrow"),
+        pytest.param(lambda ids: pa.chunked_array([ids[:5], ids[5:]]), id="chunked"),
+        pytest.param(lambda ids: pa.array(ids).dictionary_encode(), id="dictionary"),
+        pytest.param(lambda ids: pa.table({"y": ids}), id="table"),
+        pytest.param(pl.Series, id="polars"),
+        pytest.param(lambda ids: pl.DataFrame({"y": ids}), id="polars frame"),
+        pytest.param(in_arrow, id="pandas"),
+        pytest.param(lambda ids: in_arrow(ids).to_frame(), id="pandas frame"),
+        pytest.param(lambda ids: pd.array(ids, "Int64"), id="pandas array"),
+        pytest.param(lambda ids: pd.Series(ids, dtype="Int64").astype("category"), id="category"),
+        pytest.param(pd.Categorical, id="categorical"),
+        pytest.param(lambda ids: dd.from_pandas(in_arrow(ids), npartitions=2), id="dask"),
+        pytest.param(
+            lambda ids: dd.from_pandas(pd.Series(pd.Categorical(ids)), npartitions=2),
+            id="dask category",
+        ),
+    ],
+)
+@pytest.mark.parametrize("rows", ["memory", "array", "frame"])
+def test_large_integer_labels_with_gaps_stay_integers(hold, rows):
+    ids = [None if label < 0 else 2**60 + int(label) for label in FEW]
+    lazy = {"array": da.from_array(X, (45, -1)), "frame": dd.from_array(X, 45)}
+    with warnings.catch_warnings(action="ignore", category=DataConversionWarning):
+        model = LaplacianLabelPropagation().fit(lazy.get(rows, X), hold(ids))
+    assert model.classes_.tolist() == [2**60, 2**60 + 1, 2**60 + 2]
+    assert_array_equal(np.asarray(model.transduction_) - 2**60, Y)

@@ -94,3 +94,53 @@ def test_rows_that_no_target_reaches_are_counted_and_take_the_nearest_value(para
     with pytest.warns(UserWarning, match=f"No label reaches {n // 3} "):
         model = regress(**params).fit(X, np.where(y < 2, first_labels(y, marker=np.nan), np.nan))
     assert_allclose(model.transduction_, np.minimum(y, 1), atol=1e-3)
+
+
+@pytest.mark.parametrize(("metric", "least"), [("euclidean", 0.97), ("manhattan", 0.35)])
+def test_few_targets_in_many_features_are_not_flattened_to_their_mean(metric, least):
+    X = square(1700, 10)
+    y = X @ np.linspace(1, 2, 10)
+    plain, refined = (
+        regress(metric=metric, refine=refine).fit(X[:1500], padded(y[:80], 1500))
+        for refine in (False, "auto")
+    )
+    assert plain.score(X[80:], y[80:]) < min(least, 0.45)
+    assert r2_score(y[80:1500], refined.transduction_[80:]) > least
+    assert refined.score(X[1500:], y[1500:]) > least
+    assert_array_equal(refined.transduction_[:80], y[:80])
+
+
+def test_the_ridge_does_not_cut_across_the_turns_of_a_spiral():
+    t = np.linspace(3, 30, 1500)
+    X, y = np.column_stack([t * np.cos(t), t * np.sin(t)]), np.sin(t**2 / 60)
+    assert regress().fit(X, np.where(np.arange(1500) % 40 == 19, y, np.nan)).score(X, y) > 0.9
+
+
+def test_smoothing_averages_each_target_with_its_neighbours():
+    X, kernel = square(200), kernels.Gaussian(30.0)
+    y, W = np.random.default_rng(1).normal(size=50), weights(X, kernel)
+    fitted = regress(kernel, smoothing=3, tol=1e-9).fit(X, padded(y, 200)).transduction_
+    means = W @ fitted / W.sum(axis=1)
+    assert_allclose(fitted, np.append((y + 3 * means[:50]) / 4, means[50:]), atol=1e-7)
+
+
+@pytest.mark.parametrize("refine", [False, True])
+@pytest.mark.parametrize("noise", [0, 0.3])
+def test_automatic_smoothing_removes_noise_and_leaves_exact_targets(noise, refine):
+    X = square(800)
+    y = np.sin(5 * X[:, 0]) * np.cos(3 * X[:, 1])
+    noisy = y + noise * np.random.default_rng(1).normal(size=800)
+    model = regress(smoothing="auto", refine=refine).fit(X, noisy)
+    assert (model.smoothing_ > 0) == (noise > 0)
+    assert np.std(model.transduction_ - y) <= noise / 2.5
+
+
+def test_a_little_smoothing_moves_the_targets_a_little():
+    X, y = square(200), np.random.default_rng(1).normal(size=200)
+    assert 0 < np.abs(regress(smoothing=1e-3).fit(X, y).transduction_ - y).max() < 0.01
+
+
+@pytest.mark.parametrize("smoothing", [-1, np.nan, np.inf, "much"])
+def test_a_bad_smoothing_is_named(smoothing):
+    with pytest.raises(ValueError, match="smoothing="):
+        regress(smoothing=smoothing).fit(square(20), np.arange(20.0))

@@ -1,11 +1,16 @@
-"""Correcting how much of the graph each class takes, by one factor a class.
+"""How much of the graph each class takes: corrected, matched to known shares, or estimated.
 
 With few labels a harmonic solution is almost constant, and the class whose labels are best
-connected wins everywhere. Dividing by each class's mass undoes that (Zhu et al., 2003), but it
-also pulls classes towards equal sizes, so the graph is asked whether it helped.
-"""
+connected wins everywhere. Dividing by each class's mass undoes that, but it also pulls classes
+towards equal sizes, so the graph is asked whether it helped.
 
-from typing import Any
+References
+----------
+Zhu, Ghahramani and Lafferty, "Semi-supervised learning using Gaussian fields and harmonic
+functions", 2003.
+Saerens, Latinne and Decaestecker, "Adjusting the outputs of a classifier to new a priori
+probabilities", 2002.
+"""
 
 import numpy as np
 
@@ -17,22 +22,8 @@ from ..spectral.cuts import conductances
 _STRENGTHS = (0.0, 0.5, 1.0)
 _MATCHING_ROUNDS = 20
 _LEAST_SHARE = 1e-30
-
-
-def check_class_prior(prior: Any, n_classes: int) -> Array | str | None:
-    """None, "auto", or positive shares that sum to one."""
-    if prior is None or (isinstance(prior, str) and prior == "auto"):
-        return prior
-    try:
-        shares = np.array(prior, np.float64)
-    except (TypeError, ValueError):
-        shares = np.empty(0)
-    if shares.shape != (n_classes,) or not (np.isfinite(shares) & (shares > 0)).all():
-        raise ValueError(
-            f"class_prior={prior!r} must be None, 'auto', or {n_classes} positive shares, one for "
-            "each class in sorted order."
-        )
-    return shares / shares.sum()
+# Rounds of expectation maximisation. Later ones would mostly empty the classes that are rare.
+_EM_ROUNDS = 30
 
 
 def correct_masses(graph: Graph, shares: Array, free: Array, prior: Array | str | None) -> Array:
@@ -43,7 +34,7 @@ def correct_masses(graph: Graph, shares: Array, free: Array, prior: Array | str 
     if isinstance(prior, str):
         factors = _factors_by_cut(graph, shares, free, rows)
     else:
-        factors = _factors_for(rows, masses, prior)
+        factors = np.exp(matching_offsets(np.log(rows), masses, prior))
     rows *= factors
     shares[free] = rows / rows.sum(axis=1, keepdims=True)
     return shares
@@ -62,9 +53,9 @@ def _factors_by_cut(graph: Graph, shares: Array, free: Array, rows: Array) -> Ar
     return min((class_masses**-strength for strength in _STRENGTHS), key=cut)
 
 
-def _factors_for(rows: Array, masses: Array, prior: Array) -> Array:
-    """Factors with which each class wins its known share of the mass."""
-    logs, offsets = np.log(rows), np.zeros(len(prior))
+def matching_offsets(logs: Array, masses: Array, prior: Array) -> Array:
+    """What to add to each class's score so that it wins its known share of the mass."""
+    offsets = np.zeros(len(prior))
     for _ in range(_MATCHING_ROUNDS):
         for c, share in enumerate(prior):
             rivals = logs + offsets
@@ -78,4 +69,21 @@ def _factors_for(rows: Array, masses: Array, prior: Array) -> Array:
         won = np.bincount((logs + offsets).argmax(axis=1), masses, len(prior)) / masses.sum()
         if np.abs(won - prior).max() <= max(1e-3, masses.max() / masses.sum()):
             break
-    return np.exp(offsets - offsets.max())
+    return offsets - offsets.max()
+
+
+def estimate_shares(probabilities: Array, masses: Array, counts: Array) -> Array:
+    """The classes' shares among some nodes, by expectation maximisation (Saerens et al., 2002).
+
+    The `probabilities` assume that classes are as frequent as in the labels' `counts`. The shares
+    move away from those only as far as the nodes differ from them by more than chance explains.
+    """
+    frequencies, weights = counts / counts.sum(), masses / masses.sum()
+    excess = weights @ probabilities - frequencies
+    chi_squared = excess**2 @ (1 / frequencies) / (1 / counts.sum() + weights @ weights)
+    by_chance = (len(counts) - 1) / max(chi_squared, len(counts) - 1)
+    likelihoods, shares = probabilities / frequencies, frequencies
+    for _ in range(_EM_ROUNDS if by_chance < 1 else 0):
+        posterior = shares * (weights / (likelihoods @ shares) @ likelihoods)
+        shares = by_chance * frequencies + (1 - by_chance) * posterior
+    return shares

@@ -1,6 +1,7 @@
 """Known values on some nodes of a graph, and their harmonic extension to the others."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,19 +10,40 @@ from ..solve.base import Graph
 from ..solve.systems import harmonic_extension
 
 
-class Known(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Known:
     """For each node, the weight of its labelled rows and the weighted sum of their values."""
 
     weights: Array
     sums: Array
 
-    @property
+    @cached_property
     def mask(self) -> Array:
         return self.weights > 0
 
-    @property
+    @cached_property
     def means(self) -> Array:
         return self.sums[self.mask] / self.weights[self.mask, None]
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.sums.sum(axis=0) / self.weights.sum()
+
+    @cached_property
+    def counts(self) -> Array:
+        """For classes: the labelled nodes of each, in proportion to their weights."""
+        return self.mean * np.count_nonzero(self.weights)
+
+    @cached_property
+    def scarcity(self) -> float:
+        """For classes: the mean of one over the number of each one's labelled nodes."""
+        return float(np.mean(1 / np.maximum(self.means.sum(axis=0), 1)))
+
+    @cached_property
+    def replaceable(self) -> Array:
+        """For each labelled node, whether another has the same leading class."""
+        classes = self.sums[self.mask].argmax(axis=1)
+        return np.bincount(classes)[classes] > 1
 
 
 def extend_harmonically(
@@ -44,14 +66,23 @@ def as_shares(scores: Array) -> Array:
     return scores
 
 
-def extend_targets(graph: Graph, known: Known, tol: float) -> tuple[Array, Array, int]:
-    """The harmonic extension, the nodes that it reaches, and the solver's iterations."""
-    low, high = known.means.min(axis=0), known.means.max(axis=0)
-    middle, radius = low / 2 + high / 2, np.where(high > low, high / 2 - low / 2, 1)
-    # The extension of ones is the chance that a random walk finds a label at all.
-    boundary = np.column_stack([(known.means - middle) / radius, np.ones(known.mask.sum())])
-    extension, iterations = harmonic_extension(graph, known.mask, boundary, tol)
-    reached = extension[:, -1] > 0.5
-    values = middle + radius * extension[:, :-1] / np.where(reached, extension[:, -1], 1)[:, None]
-    values[known.mask] = known.means
-    return np.clip(values, low, high), reached, iterations
+def ranks_within(groups: Array) -> Array:
+    """For each entry, the number of earlier ones in its group."""
+    order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
+    ranks = np.empty(len(groups), np.intp)
+    ranks[order] = np.arange(len(groups)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return ranks
+
+
+def even_sample(groups: Array, size: int) -> Array:
+    """The rising positions of at most `size` entries, of which the small groups lose none."""
+    if len(groups) <= size:
+        return np.arange(len(groups))
+    order = np.random.default_rng(0).permutation(len(groups))
+    return np.sort(order[np.argsort(ranks_within(groups[order]), kind="stable")[:size]])
+
+
+def neighbor_means(graph: Graph, values: Array) -> Array:
+    """The mean of the values over each node's edges. A node without any keeps its own."""
+    linked = graph.degrees[:, None] > 0
+    return np.divide(graph.adjacency(values), graph.degrees[:, None], values.copy(), where=linked)

@@ -47,15 +47,17 @@ _RESOLUTION = 3.0
 _COMMUNITY_DOUBT, _INSIDE_POWER = 0.4, 3
 
 
-def margin_doubt(shares: Array) -> Array:
-    """Near 1 where the two leading classes are closest, falling to 0 at the widest lead.
+def doubt_of(shares: Array, support: Array | None, are_tags: bool) -> Array:
+    """Near 1 where the two leading classes are closest or the `support` is least, and down to 0.
 
-    Shares are not calibrated, so only the rank of a lead counts.
+    Ranks serve better than probabilities, which from few labels are unsure everywhere.
     """
-    if shares.shape[1] == 1:
-        return np.zeros(len(shares))
-    second, first = np.partition(shares, -2, axis=1)[:, -2:].T
-    return _doubt_by_rank(first - second)
+    if are_tags:
+        margins = list(np.abs(2 * shares - 1).T)
+    else:
+        margins = list(np.diff(np.sort(shares, axis=1)[:, -2:], axis=1).T)
+    signs = margins if support is None else [*margins, support]
+    return np.max([np.zeros(len(shares)), *map(_doubt_by_rank, signs)], axis=0)
 
 
 def suggest_nodes(

@@ -148,13 +148,20 @@ def _groups(y: Any, used: Array, strata: Strata) -> dict[str, Array]:
     if strata == "targets":
         groups["known"] = rows
     else:
-        labels = y.data[rows, 0]
+        labels = y.data[rows, 0] if y.shape[1] == 1 else _rarest_tags(y[rows])
         keys = labels if labels.dtype.kind in "biuf" else labels.astype(str)
         names, codes = np.unique(keys, return_inverse=True)
         _require_few(len(names))
         members = np.split(rows[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes)))
         groups |= {f"class {name}": each for name, each in zip(names, members)}
     return {name: each for name, each in groups.items() if len(each)}
+
+
+def _rarest_tags(tags: Any) -> Array:
+    """For each row, the rarest tag that it has; or -1 if it lacks one, and -2 if none is known."""
+    has, lacks = (np.where(np.ma.getmaskarray(tags), -1.0, tags.data) == value for value in (1, 0))
+    order = np.argsort(has.sum(axis=0), kind="stable")
+    return np.where(has.any(axis=1), order[has[:, order].argmax(axis=1)], lacks.any(axis=1) - 2)
 
 
 def _narrowed(X: Points) -> Points:
