@@ -3,7 +3,6 @@
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from ..utils.arrays import median
 from ..utils.typing import Array
 from ..utils.validation import check_count, check_number
 
@@ -73,4 +72,4 @@ class LocallyScaled(BaseEstimator):
         return z / np.maximum(own * others, np.maximum(own, others) ** 2 / _SCALE_RATIO)
 
     def _densities(self, scales: Array) -> Array:
-        return np.minimum(median(scales) / scales, 1) ** self.density_power
+        return np.minimum(np.median(scales) / scales, 1) ** self.density_power

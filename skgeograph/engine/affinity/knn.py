@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...kernels import LocallyScaled
-from ...utils.arrays import median
 from ...utils.typing import Array, Sparse, Weights
 
 # The least scale, as a share of the median: distinct points can be closer than float64 resolves.
@@ -22,7 +21,7 @@ def local_scales(kernel: LocallyScaled, z: Array) -> Array:
     scales = np.sqrt(z[:, -1])
     if np.isinf(scales.max()):  # A point with fewer links takes the distance of its last.
         scales = np.sqrt(z.max(axis=1, initial=0, where=np.isfinite(z)))
-    return np.maximum(scales, _LEAST_SCALE * median(scales) or 1.0)
+    return np.maximum(scales, _LEAST_SCALE * float(np.median(scales)) or 1.0)
 
 
 def hub_damping(kernel: LocallyScaled, neighbors: Array, masses: Array | None) -> Array:
@@ -37,7 +36,7 @@ def hub_damping(kernel: LocallyScaled, neighbors: Array, masses: Array | None) -
     listings = np.bincount(neighbors[:, : kernel.n_neighbors].ravel(), minlength=len(neighbors))
     damping = most / np.maximum(listings, most)
     if masses is not None:
-        damping *= np.maximum(masses / median(masses), 1) ** (damping - 1)
+        damping *= np.maximum(masses / np.median(masses), 1) ** (damping - 1)
     return damping
 
 
@@ -93,5 +92,5 @@ def intrinsic_dimension(z: Array) -> float:
     usable = z[(z[:, 0] > 0) & np.isfinite(z[:, -1])] if z.shape[1] > 1 else z[:0]
     if len(usable) == 0:
         return 1.0
-    spread = median(np.log(usable[:, -1:] / usable[:, :-1]).mean(axis=1))
+    spread = float(np.median(np.log(usable[:, -1:] / usable[:, :-1]).mean(axis=1)))
     return float(2 / max(spread, 1e-3))

@@ -5,7 +5,6 @@ from functools import lru_cache
 import numpy as np
 import scipy.sparse as sp
 
-from ...utils.arrays import median
 from ...utils.pairwise import paired
 from ...utils.parallel import slices
 from ...utils.typing import Array, Points
@@ -38,7 +37,7 @@ def near_copies(X: Points) -> RowGroups | None:
     size = min(n, _NEAR_SAMPLE)
     sample = X[np.random.default_rng(0).choice(n, size, replace=False)]
     others = np.arange(1, min(size, 100))
-    step = _NEAR * np.sqrt(median(paired(sample, others, sample, others - 1, distance=True)))
+    step = _NEAR * np.sqrt(np.median(paired(sample, others, sample, others - 1, distance=True)))
     centre = 0.0 if sp.issparse(X) else sample[0].astype(np.float64)
 
     def rounded(Z: Points, side: float) -> Points:
