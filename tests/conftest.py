@@ -46,6 +46,6 @@ def force_route(monkeypatch):
             return
         monkeypatch.setattr(kernel_pca, "DENSE_POINTS", 0)
         monkeypatch.setattr(kernel_pca, "_POINTS_PER_CELL", 1 if route == "cells" else 10**9)
-        monkeypatch.setattr(kernel_pca, "_LANCZOS_PRODUCTS", 10**6 if route == "landmarks" else 0)
+        monkeypatch.setattr(kernel_pca, "_LANCZOS_SHARE", 10**6 if route == "landmarks" else 0)
 
     return choose

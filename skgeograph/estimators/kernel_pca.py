@@ -10,7 +10,6 @@ from sklearn.utils import check_array
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from ..engine.geometry.columns import in_all_columns, on_columns, used_columns
 from ..engine.kernel_pca import precomputed_components, principal_components
 from ..engine.kernel_pca.base import Components
 from ..engine.kernel_pca.novelty import Subspace
@@ -26,6 +25,7 @@ from ..graph.rows import check_sample_weight
 from ..graph.run import Run
 from ..kernels import Kernel
 from ..utils.caller import warn_caller
+from ..utils.columns import fold_columns, unfold_columns, used_columns
 from ..utils.limits import require_memory
 from ..utils.pairwise import squared_norms
 from ..utils.parallel import single_threaded_blas, slices
@@ -230,7 +230,7 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
                 f"X has {X.shape[1]} columns, but n_components={self._n_features_out}."
             )
         require_memory(8 * len(X) * self.n_features_in_, "The dense rows", "Pass fewer at a time.")
-        return in_all_columns(self._restore(X), self._columns, self.n_features_in_)
+        return unfold_columns(self._restore(X), self._columns, self.n_features_in_)
 
     @available_if(lambda self: not self._precomputed)
     @by_blocks(lambda self: (np.float64,))
@@ -377,7 +377,7 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         with stage("choosing the kernel"):
             if whole is None and not has_feature_lengths(self.kernel):
                 self._columns = used_columns(X)
-            points, masses, of_row = merge_rows(on_columns(X, self._columns), weights)
+            points, masses, of_row = merge_rows(fold_columns(X, self._columns), weights)
             points = points.astype(np.float64, copy=False)
             masses = np.ones(points.shape[0]) if masses is None else masses
             if len(masses) < 2:
@@ -427,7 +427,7 @@ class KernelPCAApprox(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimat
         return Products(kernel, self._n_threads)
 
     def _as_points(self, X: Points) -> Points:
-        return on_columns(X.astype(np.float64, copy=False), self._columns)
+        return fold_columns(X.astype(np.float64, copy=False), self._columns)
 
     def _project(self, X: Points) -> Array:
         with single_threaded_blas():

@@ -8,7 +8,6 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils import check_array, check_consistent_length
 from sklearn.utils.validation import check_is_fitted
 
-from ..engine.geometry.columns import on_columns, used_columns
 from ..engine.neighbors import on_sphere
 from ..engine.regression.expansion import Expansion, Products
 from ..engine.regression.kriging import krige
@@ -21,6 +20,7 @@ from ..graph.reading import check_spread
 from ..graph.rows import RowWeights, check_sample_weight
 from ..kernels import Gaussian, Kernel
 from ..kernels._foreign import refuse_foreign
+from ..utils.columns import fold_columns, used_columns
 from ..utils.stages import stage
 from ..utils.typing import Array, Points
 from ..utils.validation import check_number, check_option
@@ -278,6 +278,6 @@ class KernelRidgeApprox(MultiOutputMixin, RegressorMixin, Estimator):
 
     def _as_points(self, X: Points) -> Points:
         if self._is_sparse:
-            return on_columns(sp.csr_array(X, dtype=np.float64), self._columns)
+            return fold_columns(sp.csr_array(X, dtype=np.float64), self._columns)
         X = X.toarray() if sp.issparse(X) else X.astype(np.float64, copy=False)
         return on_sphere(X) if self._on_sphere else X

@@ -49,6 +49,8 @@ class Facts:
         gamma, if f is ``exp(-gamma z)``.
     homogeneity : float or None
         p, if f is ``z ** p``. This is for information; no method depends on it.
+    step_radius : float or None
+        r, if f is one up to the distance r, and zero beyond.
     absolute : bool
         Whether f is the absolute value.
     positive_definite : bool
@@ -66,6 +68,7 @@ class Facts:
     continuous: bool = True
     gaussian_rate: float | None = None
     homogeneity: float | None = None
+    step_radius: float | None = None
     absolute: bool = False
     positive_definite: bool = False
 

@@ -50,7 +50,10 @@ class Profile:
 
     def __call__(self, t: Array) -> Array:
         """f at each entry of t, exactly as compiled loops get it."""
-        values = np.array(t, self.params.dtype, order="C")
+        return self.overwrite(np.array(t, self.params.dtype, order="C"))
+
+    def overwrite(self, values: Array) -> Array:
+        """Replace each entry of a contiguous array of the profile's own dtype by f of it."""
         _LOOP(self.address)(values.ctypes.data, values.size, self.params.ctypes.data)
         self.raise_failure()
         return values

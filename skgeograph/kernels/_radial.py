@@ -256,7 +256,12 @@ class Threshold(Kernel):
     def facts(self) -> Facts:
         limit = check_number("radius", self.radius, 0) ** 2
         return Facts(
-            nonnegative=True, trend=-1, lipschitz=math.inf, kinks=(limit,), continuous=False
+            nonnegative=True,
+            trend=-1,
+            lipschitz=math.inf,
+            kinks=(limit,),
+            step_radius=float(self.radius),
+            continuous=False,
         )
 
     def profile(self, t: Array) -> Array:

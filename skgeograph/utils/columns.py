@@ -39,3 +39,12 @@ def fold_columns(X: Points, used: Array | None) -> Points:
     last = folded.indices == len(used)
     folded.data[last] = np.sqrt(folded.data[last])
     return compact_csr(folded)
+
+
+def unfold_columns(X: Array, used: Array | None, n_columns: int) -> Array:
+    """The inverse of `fold_columns`, for dense rows that lie within the `used` columns."""
+    if used is None:
+        return X
+    wide = np.zeros((len(X), n_columns))
+    wide[:, used] = X[:, :-1]
+    return wide

@@ -6,7 +6,7 @@ tolerance, or until block Lanczos on the whole operator, started from it, is pre
 cheaper than another round.
 
 `full` has the routes that use the whole matrix, `reduced` the other two, and `blockwise` the fit
-of rows that do not fit in memory.
+of rows that do not fit in memory. The last two share the steps in `landmarks`.
 
 References
 ----------
@@ -23,10 +23,9 @@ from ...kernels import Kernel
 from ...utils.limits import memory_limit, require_memory
 from ...utils.typing import Array, Points, Sparse
 from ..geometry.coarsen import centroids, grid_cells
-from ..linalg.lanczos import block_width
 from ..regression.expansion import DENSE_POINTS, Expansion, Products
 from . import full as exact
-from . import reduced
+from . import landmarks, reduced
 from .base import Components, require_finite
 from .signs import finished, sign_keys
 
@@ -36,12 +35,15 @@ CELL_DIMENSIONS = 4
 _POINTS_PER_CELL, _POINTS_PER_STARTING_CELL = 10, 4
 # Checking so many rows costs a fast product little more than gathering the points does.
 _POINTS_PER_CHECKED_ROW = 1000
-# Products that Lanczos typically needs after a start from landmarks.
-_LANCZOS_PRODUCTS = 3
+# The landmarks to try first, if that takes less than this share of the time of Lanczos.
+_FIRST_LANDMARKS = 256
+_LANCZOS_SHARE = 1.0
+# A correction leaves about the square of the predicted shortfall. Landmarks are not tried if that
+# is this many times tol, and are chosen by pivoting if the shortfall itself is below the second.
+_HOPELESS = 6
+_PIVOTING_SHORTFALL = 0.01
 # A further round may fail too, so it runs only if it is this many times cheaper than Lanczos.
 _ROUND_ADVANTAGE = 2
-# The error falls roughly in proportion to the landmarks; a round grows them within these bounds.
-_LEAST_GROWTH, _MOST_GROWTH = 1.5, 4.0
 # Seconds on two cores for a kernel value in NumPy, a multiply-add, and an entry of a sparse row.
 _VALUE_SECONDS, _FLOP_SECONDS, _SPARSE_SECONDS = 3e-9, 2.2e-11, 1e-10
 
@@ -84,7 +86,7 @@ def _solve(
     require_finite(products.kernel.diagonal(X), products.kernel)
     if exact.is_bilinear(products.kernel):
         return exact.bilinear_components(X, masses, products, count, tol, rng), "features"
-    if n <= DENSE_POINTS or exact.is_narrow(n, count):
+    if n <= DENSE_POINTS or exact.is_narrow(n, count, tol):
         require_memory(32 * n * n, f"n_components={count} on {n:,} distinct rows", "Ask for fewer.")
         tol = min(tol, exact.CHEAP_TOL)
         return exact.dense_components(X, masses, products, count, tol, rng, spare=False), "dense"
@@ -94,9 +96,10 @@ def _solve(
     rounds = _cell_rounds if by_cells else _landmark_rounds
     found = None
     try:
-        for found in rounds(X, masses, products, count, tol, rng):
-            if found.errors[:count].max() <= tol:
-                return found, "cells" if by_cells else "landmarks"
+        for latest in rounds(X, masses, products, count, tol, rng):
+            if latest.found.errors[:count].max() <= tol:
+                return latest.found, "cells" if by_cells else "landmarks"
+            found = latest.found if latest.is_complete else None
     except np.linalg.LinAlgError:  # The reduced problem has fewer components than are wanted.
         found = None
     if found is None and by_cells:
@@ -117,15 +120,14 @@ def _n_varying(X: Array) -> int:
 
 def _cell_rounds(
     X: Array, masses: Array, products: Products, count: int, tol: float, rng: np.random.Generator
-) -> Iterator[Components]:
+) -> Iterator[reduced.Round]:
     side = reduced.cell_side(X, products.kernel, count, tol)
     n_checked = max(reduced.first_checked_count(count), len(masses) // _POINTS_PER_CHECKED_ROW)
     most_cells = max(DENSE_POINTS // 2, len(masses) // _POINTS_PER_CELL)
     while (cells := grid_cells(X, side)).max() < most_cells and n_checked < most_cells:
         merged = centroids(X, cells, masses)
         del cells
-        guess = reduced.guess_from_cells(X, merged, products, count, tol, rng)
-        yield reduced.checked(guess, X, masses, n_checked, products, count, tol, rng)[0]
+        yield reduced.cell_round(X, masses, merged, n_checked, products, count, tol, rng)
         side, n_checked = side / 2, 2 * n_checked
 
 
@@ -137,31 +139,34 @@ def _stepped_start(
     if not 0 < cells.max() < len(masses) // _POINTS_PER_STARTING_CELL:
         return None
     coarse = reduced.cell_components(
-        *centroids(X, cells, masses), products, count, reduced.COARSE_FRACTION, rng
+        *centroids(X, cells, masses), products, count, landmarks.COARSE_FRACTION, rng
     )
     return coarse._replace(scores=coarse.scores[cells])
 
 
 def _landmark_rounds(
     X: Points, masses: Array, products: Products, count: int, tol: float, rng: np.random.Generator
-) -> Iterator[Components]:
+) -> Iterator[reduced.Round]:
     if not products.kernel.facts.positive_definite:
         return
-    n_landmarks, n_checked = reduced.first_landmark_count(count), reduced.first_checked_count(count)
-    problem = products.problem(X, X, exact.product_tol(tol, None, 1))
-    budget = products.seconds(problem, _LANCZOS_PRODUCTS, block_width(count))
+    n_landmarks = landmarks.first_count(count, _FIRST_LANDMARKS)
+    n_checked = reduced.first_checked_count(count)
+    budget = _LANCZOS_SHARE * exact.lanczos_seconds(X, products, count, tol)
     # Where K(x, x) varies, a few long rows may carry whole components.
     traces = masses * products.kernel.diagonal(X)
     importance, advantage = masses / masses.sum() + traces / (traces.sum() or 1), 1
     # A round holds about a dozen square matrices, and may take half of the memory.
     most = min(2 * len(masses), np.sqrt(memory_limit() / 2 / (12 * 8)))
     while n_landmarks <= most and advantage * _round_seconds(X, n_landmarks, n_checked) < budget:
-        guess = reduced.guess_from_landmarks(
-            X, masses, importance, n_landmarks, products, count, tol, rng
-        )
-        found, importance = reduced.checked(guess, X, masses, n_checked, products, count, tol, rng)
-        yield found
-        growth = np.clip(1.2 * found.errors[:count].max() / tol, _LEAST_GROWTH, _MOST_GROWTH)
+        error = np.inf
+        shortfall = reduced.predicted_shortfall(X, masses, n_landmarks, products.kernel, count)
+        if shortfall**2 <= _HOPELESS * max(tol, _PIVOTING_SHORTFALL):
+            by_pivots = shortfall <= _PIVOTING_SHORTFALL
+            span = reduced.choose_span(X, masses, importance, n_landmarks, by_pivots, products, rng)
+            latest = reduced.landmark_round(X, masses, span, n_checked, products, count, tol, rng)
+            yield latest
+            importance, error = latest.importance, latest.found.errors[:count].max()
+        growth = landmarks.growth(error, tol)
         n_landmarks, n_checked = int(growth * n_landmarks), int(growth * n_checked)
         advantage = _ROUND_ADVANTAGE
 

@@ -30,14 +30,16 @@ class Components(NamedTuple):
     centre: Array
 
 
-def centred(multiply: Callable[[Array], Array], masses: Array) -> Callable[[Array], Array]:
+def centred(
+    multiply: Callable[[Array], Array], masses: Array, dtype: type = np.float64
+) -> Callable[[Array], Array]:
     """The product with B, given that with K."""
-    roots = np.sqrt(masses)[:, None]
-    fractions = masses / masses.sum()
+    roots: Array = np.sqrt(masses).astype(dtype)[:, None]
+    fractions: Array = (masses / masses.sum()).astype(dtype)
 
     def apply(V: Array) -> Array:
-        charges = np.multiply(V, roots, order="C")
-        charges -= fractions[:, None] * charges.sum(axis=0)
+        charges = np.multiply(V, roots, order="C", dtype=dtype)
+        charges -= fractions[:, None] * charges.sum(axis=0, dtype=np.float64).astype(dtype)
         images = multiply(charges)
         images -= fractions @ images
         images *= roots

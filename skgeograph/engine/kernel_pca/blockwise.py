@@ -1,13 +1,8 @@
 """Principal components of rows that can only be read in blocks, such as those of a Dask array.
 
-A pass over the rows sums their moments in the span of landmarks, at a cost of n m (d + m). The
-same pass draws rows at which to measure the part E of the kernel matrix that the span misses, and
-keeps the rows that fix the signs. Each round is rehearsed on a sample in memory, so the landmarks
-are usually enough at the first pass.
-
-Since E is positive semi-definite, E <= (1 + t) P E P + (1 + 1 / t) Q E Q for any t > 0, where P
-projects on the components found and Q on the rest. That bounds each true eigenvalue from above,
-and the span's own eigenvalue bounds it from below.
+The pass of `landmarks` also draws the rows at which its error is measured, and keeps the rows that
+fix the signs. Each round is rehearsed on a sample in memory, so the landmarks are usually enough at
+the first pass.
 
 References
 ----------
@@ -25,30 +20,23 @@ import scipy.sparse as sp
 
 from ...kernels import Kernel
 from ...utils.pairwise import squared_norms
-from ...utils.parallel import ordered_map, single_threaded_blas, slices
+from ...utils.parallel import single_threaded_blas, slices
 from ...utils.typing import Array, Points
-from ..linalg.lanczos import block_width
 from ..regression.expansion import Expansion, row_blocks
-from ..regression.nystroem import Moments, Span, block_moments, choose_landmarks, span_components
-from .base import Components, require_finite
-from .error_estimate import STANDARD_ERRORS, unexplained_matrix, unexplained_norm
+from ..regression.nystroem import Moments, Span, choose_landmarks
+from . import landmarks
+from .base import Components
 from .signs import finished, sign_candidates, sign_keys
 
 # A pass costs the square of the landmarks for each row, and its moments 8 bytes times that.
 _FIRST_LANDMARKS = 32
 _MOST_LANDMARKS = 4096
-_LANDMARKS_PER_VECTOR = 4
-# The error falls at least in proportion to the landmarks; a round grows them within these bounds.
-_LEAST_GROWTH = 1.4
-_MOST_GROWTH = 2.5
 # A rehearsal must reach this fraction of tol, since the pass that follows may do worse.
 _REHEARSAL_FRACTION = 0.6
 # Rows at which the missed part of the matrix is measured.
 _DRAWN_ROWS = 1500
 # Rows whose draws and sign candidates are found together.
 _CHUNK_ROWS = 2**15
-# An eigenvalue below this fraction of the largest cannot be told from zero.
-_NULL_FRACTION = 1e-9
 
 
 class Draw(NamedTuple):
@@ -107,7 +95,7 @@ class Pass:
     """One reading of the rows.
 
     `pilot` holds rough components in the span. `scales` has one over the expected weighted sum of
-    each of the `_needs`, so that each need gets an equal part of the draw.
+    each of the `landmarks.needs`, so that each need gets an equal part of the draw.
     """
 
     span: Span
@@ -127,12 +115,14 @@ class Pass:
         used = np.flatnonzero(weights)
         X = X[used].astype(np.float64, copy=False)
         weights = weights[used]
-        moments, remoteness, scores = _read(self.span, self.pilot, X, weights, 1)
-        importance = weights * (self.scales @ _needs(remoteness, scores))
+        reading = landmarks.Reading(self.span, X, weights, 1)
+        scores = reading.scores(self.pilot)
+        needs = landmarks.needs(reading.remoteness, squared_norms(scores))
+        importance = weights * (self.scales @ needs)
         priorities = importance / (1 - rng.random(len(weights)))
         draw = Draw(X, weights, importance, priorities, 0.0).trimmed()
         kept = sign_candidates(scores, sign_keys(X))
-        return Summary(moments, draw, X[kept], scores[kept])
+        return Summary(reading.moments, draw, X[kept], scores[kept])
 
 
 def blockwise_components(
@@ -151,19 +141,22 @@ def blockwise_components(
     n_features), stand for all rows with the weights `masses`, (n_sampled,).
     """
     pool, pool_masses, importance = sample, masses, masses
-    size = max(_FIRST_LANDMARKS, _LANDMARKS_PER_VECTOR * block_width(count))
+    size = landmarks.first_count(count, _FIRST_LANDMARKS)
     while True:
         last = size >= _MOST_LANDMARKS
-        landmarks = choose_landmarks(pool, pool_masses, importance, size, n_threads, rng)
-        span = Span.of(kernel, *landmarks)
+        span = Span.of(
+            kernel, *choose_landmarks(pool, pool_masses, importance, size, n_threads, rng)
+        )
         reading, rehearsal = _rehearse(span, pool, pool_masses, count, tol, n_threads, rng)
         importance = rehearsal.importance
         error = rehearsal.error / _REHEARSAL_FRACTION
         if error <= tol or last or rehearsal.at_rounding:
             summary = read_all(reading)
-            values, expansion = _solve(span, summary.moments, count, tol, n_threads, rng)
-            errors, at_rounding = _errors(
-                span, values, expansion, (summary.moments, summary.draw), count, rng
+            values, expansion = landmarks.solve(
+                span, summary.moments, count, size, tol, n_threads, rng
+            )
+            errors, _, at_rounding = _error_bound(
+                span, summary.moments, values, expansion, summary.draw, count, rng
             )
             error = errors.max()
             if error <= tol or last or at_rounding:
@@ -173,8 +166,7 @@ def blockwise_components(
             pool = _stacked(pool, draw.rows)
             pool_masses = np.append(pool_masses, draw.weights / draw.probabilities) / 2
             importance = np.append(importance, draw.importance / draw.probabilities)
-        growth = np.clip(np.sqrt(error / tol), _LEAST_GROWTH, _MOST_GROWTH)
-        size = min(int(growth * size), _MOST_LANDMARKS)
+        size = min(int(landmarks.growth(error, tol) * size), _MOST_LANDMARKS)
 
     rows = reduce(_stacked, [sample, summary.candidates, summary.draw.rows])
     scores = _scores(span, expansion, rows)
@@ -201,9 +193,10 @@ def _rehearse(
     rng: np.random.Generator,
 ) -> tuple[Pass, _Rehearsal]:
     """Solve on the sample, which gives the pass its pilot components."""
-    nothing = Expansion(span.landmarks, np.zeros((len(span.shift), 0)), np.zeros(0))
-    moments, remoteness, _ = _read(span, nothing, X, masses, n_threads)
-    values, expansion = _solve(span, moments, count, tol, n_threads, rng)
+    reading = landmarks.Reading(span, X, masses, n_threads)
+    values, expansion = landmarks.solve(
+        span, reading.moments, count, len(span.shift), tol, n_threads, rng
+    )
     # Scaled to unit length, each component counts equally in a row's importance.
     lengths = np.sqrt(values[:count])
     pilot = Expansion(
@@ -211,51 +204,14 @@ def _rehearse(
         expansion.coefficients[:, :count] / lengths,
         expansion.offset[:count] / lengths,
     )
-    needs = _needs(remoteness, _scores(span, pilot, X))
-    totals = needs @ masses
-    scales = 1 / np.where(totals > 0, totals, np.inf)
+    needs = landmarks.needs(reading.remoteness, squared_norms(reading.scores(pilot)))
+    scales = landmarks.equal_shares(needs, masses)
     importance = masses * (scales @ needs)
     priorities = importance / (1 - rng.random(len(masses)))
     draw = Draw(X, masses, importance, priorities, 0.0).trimmed()
-    errors, at_rounding = _errors(span, values, expansion, (moments, draw), count, rng)
-    reading = Pass(span, pilot, scales, int(rng.integers(2**63)))
-    return reading, _Rehearsal(float(errors.max()), at_rounding, importance)
-
-
-def _read(
-    span: Span, pilot: Expansion, X: Points, weights: Array, n_threads: int
-) -> tuple[Moments, Array, Array]:
-    """The rows' moments, their remoteness from the landmarks, and their pilot scores."""
-    n, size = len(weights), len(span.shift)
-    remoteness = np.empty(n)
-    scores = np.empty((n, len(pilot.offset)))
-
-    def read(rows: slice) -> Moments:
-        block = span.block(X[rows])
-        remoteness[rows] = span.remoteness(X[rows], block)
-        scores[rows] = block @ pilot.coefficients - pilot.offset
-        return block_moments(span, block, weights[rows])
-
-    parts = ordered_map(read, row_blocks(n, 4 * size), n_threads)
-    none = Moments(0.0, np.zeros(size), np.zeros((size, size)))
-    return reduce(Moments.plus, parts, none), remoteness, scores
-
-
-def _needs(remoteness: Array, scores: Array) -> Array:
-    """Four reasons to draw each row, (4, n_rows): its weight, its scores, and its remoteness."""
-    return np.array([np.ones(len(scores)), squared_norms(scores), remoteness, remoteness**2])
-
-
-def _solve(
-    span: Span, moments: Moments, count: int, tol: float, n_threads: int, rng: np.random.Generator
-) -> tuple[Array, Expansion]:
-    """The span's positive eigenvalues and their components, down to a gap if there is one."""
-    require_finite(moments.second, span.kernel)
-    values, coefficients, offset = span_components(
-        span, moments, count, len(span.shift), tol / 1000, n_threads, rng
-    )
-    kept = values > _NULL_FRACTION * values.max(initial=0)
-    return values[kept], Expansion(span.landmarks, coefficients[:, kept], offset[kept])
+    bound = _error_bound(span, reading.moments, values, expansion, draw, count, rng)
+    planned = Pass(span, pilot, scales, int(rng.integers(2**63)))
+    return planned, _Rehearsal(float(bound.errors.max()), bound.at_rounding, importance)
 
 
 def _scores(span: Span, expansion: Expansion, X: Points) -> Array:
@@ -264,39 +220,18 @@ def _scores(span: Span, expansion: Expansion, X: Points) -> Array:
     return sums - expansion.offset
 
 
-def _errors(
+def _error_bound(
     span: Span,
+    moments: Moments,
     values: Array,
     expansion: Expansion,
-    measured: tuple[Moments, Draw],
+    draw: Draw,
     count: int,
     rng: np.random.Generator,
-) -> tuple[Array, bool]:
-    """The relative errors of `count` eigenvalues, and whether more landmarks could not help."""
-    moments, draw = measured
-    probabilities = draw.probabilities
-    missed = unexplained_matrix(span, draw.rows, draw.weights, probabilities)
-    norm = unexplained_norm(missed, rng)
-    vectors = _scores(span, expansion, draw.rows) / np.sqrt(values)
-    vectors *= np.sqrt(draw.weights / probabilities)[:, None]
-    images = missed @ vectors
-    # Each drawn row is on both sides of the sum over pairs, hence the factor of two.
-    deviations = 2 * np.sqrt((1 - probabilities) @ (vectors * images) ** 2)
-    projected = vectors.T @ images + np.diag(STANDARD_ERRORS * deviations)
-    # The moments' rounding errors are enlarged by the cancellation in a component's coefficients.
-    magnitudes = np.sqrt(np.diag(moments.second)) @ np.abs(expansion.coefficients)
-    rounding = np.finfo(float).eps * magnitudes**2
-
-    negligible = norm <= _NULL_FRACTION * values.max(initial=0)
-    errors = np.full(count, 0.0 if negligible else 1.0)
-    for k, value in enumerate(values[:count]):
-        rise = norm
-        gap = value - values[-1]
-        if gap > norm:
-            raised = np.linalg.eigvalsh(np.diag(values) + gap / (gap - norm) * projected)
-            rise = min(norm, max(raised[-1 - k] - value, 0))
-        errors[k] = min((rise + rounding[k]) / value, 1)
-    return errors, bool(negligible)
+) -> landmarks.Bound:
+    scores = _scores(span, expansion, draw.rows)
+    drawn = landmarks.Drawn(draw.rows, draw.weights, draw.probabilities, scores)
+    return landmarks.error_bound(span, moments, values, expansion.coefficients, drawn, count, rng)
 
 
 def _stacked(top: Points, bottom: Points) -> Points:

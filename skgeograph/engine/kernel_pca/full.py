@@ -4,6 +4,7 @@ Storing costs n² memory; the others are linear in n, and cost a few products wi
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,9 +16,12 @@ from ...utils.parallel import run_all, slices
 from ...utils.typing import Array, Points, Sparse
 from ..affinity.stored import symmetric_matrix
 from ..linalg.eigh import ROWS_PER_VECTOR, all_eigenpairs, matrix_eigenpairs, thin_product
-from ..linalg.lanczos import Eigenpairs, basis_size, block_width, largest_eigenpairs
+from ..linalg.lanczos import NULL_FACTOR, Eigenpairs, basis_size, block_width, largest_eigenpairs
+from ..linalg.orth import orthonormal_complement
 from ..multiply.adjacency import checked_apply
-from ..multiply.base import Product
+from ..multiply.base import Problem
+from ..multiply.direct.stored import StoredProduct
+from ..plan import Workload, announce_direct, choose_product
 from ..regression.expansion import DENSE_POINTS, FINEST_PRODUCT, Expansion, Products
 from .base import Components, as_components, centred, expansion_coefficients, require_finite
 
@@ -29,6 +33,18 @@ CHEAP_TOL, _FAIRLY_CHEAP_TOL = 1e-7, 1e-5
 _COARSEST_PRODUCT = 1e-4
 # The smallest wanted eigenvalue over the norm, assumed until a first solve tells.
 _ASSUMED_FRACTION = 1e-2
+# The products of a typical Lanczos run, and seconds on two cores for each row and pair of vectors.
+_STEPS = 5
+_BASIS_SECONDS = 1e-10
+# float32 is tried down to this tol, for weights and a norm within so many decades of one, and
+# unless the last eigenvalue is known to need less rounding than this fraction of the norm.
+_FINEST_ROUNDED_TOL = 1e-3
+_FLOAT32_DECADES = 9
+_LEAST_ROUNDING = 4e-7
+# Products that are applied to a random start before any is kept.
+_POWER_STEPS = 2
+# The tolerance by which a float32 product skips blocks of the matrix.
+_SKIPPING_TOL = 1e-6
 # Up to this many features, their covariance matrix is cheaper than iterating.
 _COVARIANCE_FEATURES = 300
 # The side of the sample that estimates the norm, which only has to be right within a factor.
@@ -179,11 +195,15 @@ def iterated_components(
     n_random = 0 if trust_guess else max(2, width - start.shape[1])
     require_basis(n, count, start.shape[1] + n_random)
     start = np.hstack([start, rng.standard_normal((n, n_random))])
+    if _rounding_pays(X, masses, products, width, tol, smallest, norm):
+        found, enough = _rounded_components(X, masses, products, start, count, tol, guess is None)
+        if enough:
+            return found
+        smallest = found.values[:count][-1] or None
     while True:
         accuracy = product_tol(tol, smallest, norm)
-        multiply = _WithMeans(
-            products.product(products.problem(X, X, accuracy), 4, width + 1), masses
-        )
+        product = products.iterated(products.problem(X, X, accuracy), _STEPS, width + 1)
+        multiply = _WithMeans(partial(checked_apply, product), masses)
         pairs = largest_eigenpairs(
             centred(multiply, masses),
             start,
@@ -198,16 +218,87 @@ def iterated_components(
             return as_components(pairs, X, masses, multiply.means)
 
 
+def lanczos_seconds(X: Points, products: Products, count: int, tol: float) -> float:
+    """The predicted time of `iterated_components`."""
+    n, width = X.shape[0], block_width(count)
+    problem = products.problem(X, X, product_tol(tol, None, 1))
+    seconds = products.seconds(problem, _STEPS, width)
+    basis = _BASIS_SECONDS * n * (_STEPS * width) ** 2
+    if tol < _FINEST_ROUNDED_TOL:
+        return seconds + basis
+    return min(seconds + basis, _rounded_seconds(problem, width) + basis / 2)
+
+
+def _rounded_seconds(problem: Problem, width: int) -> float:
+    return StoredProduct.stored_cost(problem, np.float32).total(_STEPS, width)
+
+
+def _rounding_pays(
+    X: Points,
+    masses: Array,
+    products: Products,
+    width: int,
+    tol: float,
+    smallest: float | None,
+    norm: float,
+) -> bool:
+    """Whether values that are kept in float32 are the fastest product, and may be good enough."""
+    sizes = np.array([norm, masses.min(), masses.max()])
+    if tol < _FINEST_ROUNDED_TOL or np.abs(np.log10(sizes)).max() > _FLOAT32_DECADES:
+        return False
+    if smallest is not None and _allowed_rounding(tol, smallest) < _LEAST_ROUNDING * norm:
+        return False
+    problem = products.problem(X, X, product_tol(tol, smallest, norm))
+    method, seconds = choose_product(problem, "auto", Workload(_STEPS, width))
+    return method != "dense" and _rounded_seconds(problem, width) < seconds
+
+
+def _allowed_rounding(tol: float, smallest: float) -> float:
+    return smallest * min(tol / 4, 1 / (2 * NULL_FACTOR))
+
+
+def _rounded_components(
+    X: Points,
+    masses: Array,
+    products: Products,
+    start: Array,
+    count: int,
+    tol: float,
+    is_random: bool,
+) -> tuple[Components, bool]:
+    """Block Lanczos in float32, and whether its rounding was small beside the last eigenvalue."""
+    problem = products.problem(X, X, _SKIPPING_TOL)
+    announce_direct(problem, Workload(_STEPS, start.shape[1]))
+    product = StoredProduct(problem, np.float32)
+    products.method = "direct"
+    noise = product.rounding_error() * masses.max()
+    require_finite(np.array(noise), products.kernel)
+    multiply = _WithMeans(product.apply, masses)
+    apply = centred(multiply, masses, np.float32)
+    start = start.astype(np.float32)
+    if is_random and products.kernel.facts.positive_definite:
+        # The first blocks add little to the basis, whose cost grows as the square of its size.
+        for _ in range(_POWER_STEPS):
+            start = apply(orthonormal_complement(start, [], products.n_threads))
+    pairs = largest_eigenpairs(
+        apply, start, count, tol=tol, noise=noise, n_threads=products.n_threads
+    )
+    pairs = pairs._replace(vectors=pairs.vectors.astype(float), images=pairs.images.astype(float))
+    smallest = pairs.values[count - 1] if len(pairs.values) >= count else 0.0
+    found = as_components(pairs, X, masses, multiply.means.astype(float))
+    return found, pairs.settled and noise <= _allowed_rounding(tol, smallest)
+
+
 class _WithMeans:
     """A product that takes the weighted row means along the first time, as one more column."""
 
-    def __init__(self, product: Product, masses: Array) -> None:
-        self.product, self.masses, self.means = product, masses, np.empty(0)
+    def __init__(self, multiply: Callable[[Array], Array], masses: Array) -> None:
+        self.multiply, self.masses, self.means = multiply, masses, np.empty(0)
 
     def __call__(self, V: Array) -> Array:
         if len(self.means):
-            return checked_apply(self.product, V)
-        result = checked_apply(self.product, np.column_stack([V, self.masses / self.masses.sum()]))
+            return self.multiply(V)
+        result = self.multiply(np.column_stack([V, self.masses / self.masses.sum()]))
         self.means = result[:, -1].copy()
         return result[:, :-1]
 
@@ -246,6 +337,7 @@ def require_basis(n: int, count: int, width: int) -> None:
     )
 
 
-def is_narrow(n: int, count: int) -> bool:
+def is_narrow(n: int, count: int, tol: float = 0.0) -> bool:
     """Whether the Lanczos basis and its images would be about as large as the matrix."""
-    return n < ROWS_PER_VECTOR // 2 * block_width(count)
+    steps = _STEPS if tol >= _FINEST_ROUNDED_TOL else ROWS_PER_VECTOR // 4
+    return n < 2 * steps * block_width(count)

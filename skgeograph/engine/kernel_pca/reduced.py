@@ -3,63 +3,66 @@
 In few dimensions the points are merged into cells of a grid; in many, the components are sought
 in the span of landmarks. Either way they are functions that can be evaluated at every point, and
 sampled rows of the true matrix then correct their eigenvalues and estimate the error left.
+Landmarks need no correction where the bound of `landmarks` is within the tolerance already.
 """
 
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from ...kernels import Kernel
 from ...utils import progress
-from ...utils.pairwise import squared_norms
-from ...utils.parallel import matmul, ordered_map, run_all, slices
+from ...utils.parallel import matmul, slices
 from ...utils.typing import Array, Points
 from ..geometry.coarsen import grid_cells
 from ..linalg.lanczos import block_width, width_with_gap
-from ..regression.expansion import DENSE_POINTS, Expansion, Products, row_blocks
-from ..regression.nystroem import (
-    Moments,
-    Span,
-    block_moments,
-    choose_landmarks,
-    draw_rows,
-    span_components,
-)
-from .base import Components, require_finite
-from .error_estimate import orthonormalize, sampled_ritz, unexplained_matrix, unexplained_norm
+from ..regression.expansion import DENSE_POINTS, Expansion, Products
+from ..regression.low_rank import pivoted_cholesky
+from ..regression.nystroem import Span, choose_landmarks, draw_rows
+from . import landmarks
+from .base import Components
+from .error_estimate import orthonormalize, sampled_ritz
 from .full import dense_components, is_narrow, iterated_components, kernel_norm, product_tol
+from .landmarks import COARSE_FRACTION
 
-# Cells, landmarks and checked rows to begin with: at least so many, and so many for each vector.
+# Cells and checked rows to begin with: at least so many, and so many for each vector.
 _CELLS_PER_VECTOR = 30
-_LEAST_LANDMARKS, _LANDMARKS_PER_VECTOR = 256, 8
 _LEAST_CHECKED, _CHECKED_PER_VECTOR = 256, 10
 # Across a cell the kernel changes by this many times tol of its range, and by this fraction at
 # most. The checked error of an eigenvalue is then about a two-hundredth of that change.
 _CHANGE_PER_TOL, _LARGEST_CHANGE = 100, 0.25
-# Kernel values between rows and landmarks are kept for the second pass up to this many (128 MB).
-_KEPT_ENTRIES = 2**24
+# Rows among which each pivot is chosen.
+_ROWS_PER_PIVOT = 10
+# The part of the matrix that landmarks miss is measured on at most this many rows. Its norm must be
+# below this fraction of the last eigenvalue for Lanczos to start from their components.
+_MOST_BOUNDING_ROWS = 800
+_COMPLETE_FRACTION = 0.5
 # Spare components are added only while all scores number less than this (512 MB).
 _SPARE_ENTRIES = 2**26
 # Symmetry in few dimensions makes only short clusters of equal eigenvalues.
 _WIDEST_BLOCKS = 2
-# The fraction of tol that solving the reduced problem may use up.
-COARSE_FRACTION = 1e-3
 _CHUNK_ROWS = 2**15
 
 
 class Guess(NamedTuple):
-    """Functions near the leading components, and their values at the points.
-
-    Landmarks also give their span, and each point's distance from them.
-    """
+    """Functions near the leading components, their values at the points, and the points' mean."""
 
     values: Array
     expansion: Expansion
     scores: Array
     centre: Array
-    span: Span | None = None
-    remoteness: Array | None = None
+
+
+class Round(NamedTuple):
+    """Components, each row's importance for the next draw, and whether Lanczos may start here.
+
+    Lanczos would settle on good vectors long before it found one that they lack altogether. So it
+    starts from them only if no eigenvalue of the wanted size can lie outside the reduced problem.
+    """
+
+    found: Components
+    importance: Array
+    is_complete: bool
 
 
 def evaluation_accuracy(tol: float) -> float:
@@ -95,8 +98,25 @@ def cell_components(
     )
 
 
+def cell_round(
+    X: Array,
+    masses: Array,
+    cells: tuple[Array, Array],
+    n_rows: int,
+    products: Products,
+    count: int,
+    tol: float,
+    rng: np.random.Generator,
+) -> Round:
+    """The components of cells, given as centres and masses, corrected on `n_rows` true rows."""
+    guess = _guess_from_cells(X, cells, products, count, tol, rng)
+    importance = _importance(guess, masses, None, count)
+    found = _corrected(guess, X, masses, importance, n_rows, 0.0, products, count, tol, rng)
+    return Round(found, importance, True)
+
+
 @progress.portion(0.5)
-def guess_from_cells(
+def _guess_from_cells(
     X: Array,
     cells: tuple[Array, Array],
     products: Products,
@@ -104,7 +124,6 @@ def guess_from_cells(
     tol: float,
     rng: np.random.Generator,
 ) -> Guess:
-    """The components of cells, given as centres and masses, evaluated at the points."""
     coarse = cell_components(*cells, products, count, tol * COARSE_FRACTION, rng)
     width, most = block_width(count), _WIDEST_BLOCKS * block_width(count)
     if width_with_gap(coarse.values, count) is None and len(cells[1]) >= _CHECKED_PER_VECTOR * most:
@@ -117,59 +136,74 @@ def guess_from_cells(
     return Guess(coarse.values[kept], expansion, scores, coarse.centre)
 
 
-def first_landmark_count(count: int) -> int:
-    """The number of landmarks to try first."""
-    return max(_LEAST_LANDMARKS, _LANDMARKS_PER_VECTOR * block_width(count))
+def predicted_shortfall(X: Points, masses: Array, size: int, kernel: Kernel, count: int) -> float:
+    """The fraction by which the span of `size` random rows would lower the last eigenvalue.
+
+    A span lowers each eigenvalue by about the harmonic mean of those of its own kernel matrix, in
+    that matrix's units.
+    """
+    rows = draw_rows(masses, size, np.random.default_rng(0))[0]
+    values = np.linalg.eigvalsh(kernel.block(X[rows], X[rows]))[::-1]
+    if len(values) <= count or values[-1] <= 0:
+        return 0.0
+    return float(1 / np.mean(1 / values) / values[count])
 
 
-@progress.portion(0.5)
-def guess_from_landmarks(
+def choose_span(
     X: Points,
     masses: Array,
     importance: Array,
-    n_landmarks: int,
+    size: int,
+    by_pivots: bool,
+    products: Products,
+    rng: np.random.Generator,
+) -> Span:
+    """The span of `size` landmarks: centroids, or the pivots of a Cholesky factor.
+
+    Centroids average noise away, which matters while much of the matrix is missed. Once little is,
+    the rest lies at remote rows, and those are what pivoting finds.
+    """
+    kernel, n_threads = products.kernel, products.n_threads
+    if not by_pivots:
+        return Span.of(kernel, *choose_landmarks(X, masses, importance, size, n_threads, rng))
+    rows, probabilities = draw_rows(importance, _ROWS_PER_PIVOT * size, rng)
+    pool, weights = X[rows], masses[rows] / probabilities
+    pivots = pivoted_cholesky(kernel, pool, 1 / weights, size, 0, n_threads, rng)[2]
+    if not len(pivots):
+        raise np.linalg.LinAlgError("The kernel is zero on the drawn rows.")
+    return Span.of(kernel, pool[pivots], weights[pivots])
+
+
+def landmark_round(
+    X: Points,
+    masses: Array,
+    span: Span,
+    n_rows: int,
     products: Products,
     count: int,
     tol: float,
     rng: np.random.Generator,
-) -> Guess:
-    """The components within the span of landmarks, evaluated at the points."""
-    n, n_threads = len(masses), products.n_threads
-    span = Span.of(
-        products.kernel, *choose_landmarks(X, masses, importance, n_landmarks, n_threads, rng)
-    )
-    blocks, remoteness = row_blocks(n, len(span.shift)), np.empty(n)
-    kept: dict[int, Array] = {}
+) -> Round:
+    """The components in a span, corrected on `n_rows` true rows if their bound is above tol."""
+    n_threads = products.n_threads
+    with progress.portion(0.5):
+        reading = landmarks.Reading(span, X, masses, n_threads)
+    moments, most = reading.moments, _SPARE_ENTRIES // len(masses)
+    values, expansion = landmarks.solve(span, moments, count, most, tol, n_threads, rng)
+    guess = Guess(values, expansion, reading.scores(expansion), span.centre(moments))
+    importance = _importance(guess, masses, reading.remoteness, count)
 
-    def summarise(rows: slice) -> Moments:
-        block = span.block(X[rows])
-        if rows.stop * block.shape[1] <= _KEPT_ENTRIES:
-            kept[rows.start] = block
-        remoteness[rows] = span.remoteness(X[rows], block)
-        return block_moments(span, block, masses[rows])
-
-    with progress.portion(0.7):
-        summaries = ordered_map(summarise, blocks, n_threads)
-        moments = reduce(Moments.plus, progress.counted(summaries, len(blocks)))
-    require_finite(moments.second, products.kernel)
-    values, coefficients, offset = span_components(
-        span, moments, count, _SPARE_ENTRIES // n, tol * COARSE_FRACTION, n_threads, rng
-    )
-    scores = np.empty((n, len(offset)))
-
-    def embed(rows: slice) -> None:
-        block = kept.pop(rows.start) if rows.start in kept else span.block(X[rows])
-        scores[rows] = block @ coefficients - offset
-
-    run_all(embed, blocks, n_threads)
-    return Guess(
-        values,
-        Expansion(span.landmarks, coefficients, offset),
-        scores,
-        span.centre(moments),
-        span,
-        remoteness,
-    )
+    rows, probabilities = draw_rows(importance, min(n_rows, _MOST_BOUNDING_ROWS), rng)
+    drawn = landmarks.Drawn(X[rows], masses[rows], probabilities, guess.scores[rows])
+    bound = landmarks.error_bound(span, moments, values, expansion.coefficients, drawn, count, rng)
+    # No correction can make up for a missed part that is larger than the last eigenvalue.
+    if bound.errors.max() <= tol or bound.missed > 2 * values[count - 1]:
+        found = Components(values, bound.errors, expansion, guess.scores, guess.centre)
+    else:
+        found = _corrected(
+            guess, X, masses, importance, n_rows, bound.missed, products, count, tol, rng
+        )
+    return Round(found, importance, bound.missed <= _COMPLETE_FRACTION * values[count - 1])
 
 
 def first_checked_count(count: int) -> int:
@@ -177,40 +211,40 @@ def first_checked_count(count: int) -> int:
     return max(_LEAST_CHECKED, _CHECKED_PER_VECTOR * block_width(count))
 
 
+def _importance(guess: Guess, masses: Array, remoteness: Array | None, count: int) -> Array:
+    """Rows matter by their mass, by their weight in the components, and by what landmarks miss."""
+    if len(guess.values) < count:
+        raise np.linalg.LinAlgError("The reduced problem has too few components.")
+    leverages = np.einsum("ij,ij,j->i", guess.scores, guess.scores, 1 / guess.values)
+    if remoteness is None or not remoteness.any():
+        return masses * (1 / masses.sum() + leverages / (masses @ leverages))
+    needs = landmarks.needs(remoteness / remoteness.max(), leverages)
+    return masses * (landmarks.equal_shares(needs, masses) @ needs)
+
+
 @progress.portion(0.3)
-def checked(
+def _corrected(
     guess: Guess,
     X: Points,
     masses: Array,
+    importance: Array,
     n_rows: int,
+    hidden: float,
     products: Products,
     count: int,
     tol: float,
     rng: np.random.Generator,
-) -> tuple[Components, Array]:
-    """The best components in the span of a guess, and each row's importance for the next draw.
+) -> Components:
+    """The best components in the span of a guess, whose scores are overwritten.
 
-    The guess's scores are overwritten.
+    `hidden` is the largest eigenvalue that may lie wholly outside that span.
     """
     scores, n_threads = guess.scores, products.n_threads
-    if scores.shape[1] < count:
-        raise np.linalg.LinAlgError("The reduced problem has too few components.")
     mean, mixing = orthonormalize(scores, masses, n_threads)
-    # Rows matter by their mass, by their weight in the components, and by what landmarks miss.
-    needs = [masses, masses * squared_norms(scores)]
-    if guess.remoteness is not None and guess.remoteness.any():
-        remoteness = guess.remoteness / guess.remoteness.max()
-        needs += [masses * remoteness, masses * remoteness**2]
-    importance = reduce(np.add, (need / need.sum() for need in needs))
-    del needs
     rows, probabilities = draw_rows(importance, max(n_rows, _CHECKED_PER_VECTOR * len(mean)), rng)
     norm = kernel_norm(X, masses, products.kernel, rng)
     accuracy = product_tol(tol, guess.values[count - 1], norm)
     images = products.sampled_rows(X, rows, masses, scores, accuracy)
-    hidden = 0.0
-    if guess.span is not None:
-        missed = unexplained_matrix(guess.span, X[rows], masses[rows], probabilities)
-        hidden = unexplained_norm(missed, rng)
     ritz = sampled_ritz(scores[rows], images, masses[rows], probabilities, hidden)
 
     values = np.maximum(ritz.values, 0)
@@ -224,4 +258,4 @@ def checked(
     errors = np.where(
         values > 0, (ritz.errors + accuracy * norm) / np.where(values > 0, values, 1), np.inf
     )
-    return Components(values, errors, expansion, scores, guess.centre), importance
+    return Components(values, errors, expansion, scores, guess.centre)

@@ -14,9 +14,11 @@ Y. Saad, "On the rates of convergence of the Lanczos and the block-Lanczos metho
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from ...utils import progress
 from ...utils.parallel import matmul
@@ -101,14 +103,22 @@ def _hidden_errors(values: Array, residuals: Array, lowest: float, n: int, steps
     return np.minimum(by_steps, np.sqrt(n) * residuals)
 
 
-def _remaining_rise(history: list[Array], count: int) -> Array:
+def _remaining_rise(history: list[Array], count: int, noise: float) -> Array:
     """How much more each Ritz value would rise at the slowest rate seen in the last three steps."""
     if len(history) < 3:
         return np.zeros_like(history[-1])
     earlier, latest = np.abs(np.diff(history, axis=0))
     rates = latest / np.maximum(earlier, np.finfo(float).eps * np.abs(history[-1]).max() or 1)
-    rate = min(rates[:count].max(), _SLOWEST_RATE)
+    rate = min(rates[:count].max(where=latest[:count] > noise, initial=0), _SLOWEST_RATE)
     return _RISE_MARGIN * latest * rate / (1 - rate)
+
+
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    """Descending eigenvalues in float64, and their vectors, from the lower triangle."""
+    # NumPy would widen float32, at twice the cost.
+    solve = partial(scipy.linalg.eigh, driver="evd") if matrix.itemsize == 4 else np.linalg.eigh
+    values, vectors = solve(matrix)
+    return values[::-1].astype(np.float64), np.ascontiguousarray(vectors[:, ::-1])
 
 
 @progress.portion(progress.SOLVER_PORTION)
@@ -127,11 +137,11 @@ def largest_eigenpairs(
 
     `start` has shape (n, width), and `apply` maps such a block to another. `noise` bounds the error
     of `apply` on a unit vector. `trust_start` says that the start is known to overlap every leading
-    eigenvector, so that one product may be enough.
+    eigenvector, so that one product may be enough. The basis has the precision of `start`.
     """
     n, width = start.shape
-    basis = np.empty((n, basis_size(n, width)), order="F")
-    images, projected = np.empty_like(basis), np.zeros((basis.shape[1],) * 2)
+    basis = np.empty((n, basis_size(n, width)), start.dtype, "F")
+    images, projected = np.empty_like(basis), np.zeros((basis.shape[1],) * 2, start.dtype)
     block = orthonormal_complement(start, [], n_threads)
     size = 0
     lowest = np.inf
@@ -140,13 +150,12 @@ def largest_eigenpairs(
         new = slice(size, size := size + block.shape[1])
         basis[:, new], images[:, new] = block, apply(block)
         projected[new, :size] = matmul(images[:, new].T, basis[:, :size], n_threads)
-        spectrum, rotation = np.linalg.eigh(projected[:size, :size])
-        spectrum, rotation = spectrum[::-1], np.ascontiguousarray(rotation[:, ::-1])
+        spectrum, rotation = _eigh(projected[:size, :size])
         values = spectrum[:width]
         vectors = matmul(basis[:, :size], rotation[:, :width], n_threads)
         mapped = matmul(images[:, :size], rotation[:, :width], n_threads)
-        block = mapped - vectors * values
-        residuals = np.sqrt(np.einsum("ij,ij->j", block, block))
+        block = mapped - vectors * values.astype(start.dtype)
+        residuals = np.sqrt(np.einsum("ij,ij->j", block, block), dtype=np.float64)
 
         ceiling = values[-1] + residuals[-1]
         null = values <= NULL_FACTOR * noise
@@ -156,7 +165,7 @@ def largest_eigenpairs(
         hidden = _hidden_errors(values, residuals, lowest, n, step)
         history = [*history[-2:], np.resize(values, width)]
         # The ceiling is too low while the block is still finding eigenvalues. Its values then rise.
-        remaining = _remaining_rise(history, count)[: len(values)]
+        remaining = _remaining_rise(history, count, noise)[: len(values)]
         doubt = np.where(separated, np.minimum(remaining, hidden), hidden)
         errors = np.where(residuals > noise, np.maximum(errors, doubt), errors)
         errors /= np.where(null, 1, values)

@@ -18,6 +18,7 @@ from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.polynomial import Chebyshev, Polynomial
 
+from ...utils.processor import target_features
 from ...utils.typing import Array
 
 LANES = 8
@@ -26,7 +27,7 @@ _FEATURES = getattr(config, "CPU_FEATURES", None)
 if _FEATURES is None:
     _FEATURES = codegen.get_host_cpu_features()
 # For loops that hold a tile of sums. In vectors wider than a register, it would spill to memory.
-REGISTER_LANES = 8 if "+avx512f" in _FEATURES.split(",") else 4
+REGISTER_LANES = 8 if "avx512f" in target_features("", "", _FEATURES) else 4
 # exp(-z) is no longer a normal double beyond this z, and counts as zero.
 UNDERFLOW = 708.0
 

@@ -11,7 +11,6 @@ Gray and Moore, "'N-body' problems in statistical learning" (2000).
 
 import numpy as np
 
-from ...kernels import Threshold
 from ...utils.jit import inline, jit, jit_fast
 from ...utils.parallel import run_all, slices
 from ...utils.typing import Array
@@ -45,12 +44,13 @@ class BoxProduct(Product):
         nodes = nodes[np.argsort(self._targets.start[nodes])]
         self._runs = np.column_stack([self._targets.start[nodes], self._targets.stop[nodes]])
         self._boxes = target_boxes[nodes]
-        assert isinstance(problem.kernel, Threshold)
-        self._limit = float(problem.kernel.radius**2)
+        radius = problem.kernel.facts.step_radius
+        assert radius is not None
+        self._limit = radius**2
 
     @staticmethod
     def unsupported_reason(problem: Problem) -> str | None:
-        if type(problem.kernel) is not Threshold:
+        if problem.kernel.facts.step_radius is None:
             return (
                 f"counting boxes supports only Threshold, not {problem.kernel!r}. "
                 "Use method='auto'."

@@ -11,6 +11,7 @@ from ...utils.parallel import ordered_map, slices
 from ...utils.typing import Array, Points
 from ..multiply.adjacency import checked_apply, not_finite
 from ..multiply.base import Problem, Product
+from ..multiply.direct.stored import StoredProduct
 from ..plan import Workload, choose_product, make_problem, make_product, method_of
 
 # Up to this many points the whole matrix (50 MB) in NumPy beats compiling anything.
@@ -70,6 +71,15 @@ class Products:
         product = make_product(problem, "auto", Workload(n_products, n_columns))
         self.method = method_of(product)
         return product
+
+    def iterated(self, problem: Problem, n_products: int, n_columns: int) -> Product:
+        """The same for a symmetric problem, whose values may be kept in a bounded memory."""
+        product = self.product(problem, n_products, n_columns)
+        if self.method != "direct":
+            return product
+        stored, computed = StoredProduct.stored_cost(problem), product.cost(problem)
+        pays = stored.total(n_products, n_columns) < computed.total(n_products, n_columns)
+        return StoredProduct(problem) if pays else product
 
     def evaluate(self, expansion: Expansion, X: Points, accuracy: float) -> Array:
         """The functions at the rows of X, each within `accuracy` of its spread."""

@@ -39,8 +39,8 @@ def pivoted_cholesky(
     enough: float,
     n_threads: int,
     rng: np.random.Generator,
-) -> tuple[Array, Array]:
-    """F, with up to `rank` columns, and the diagonal of ``K - F F'``.
+) -> tuple[Array, Array, Array]:
+    """F, with up to `rank` columns, the diagonal of ``K - F F'``, and the pivots.
 
     It stops early once what it misses, over the `noise` of each point, sums to less than `enough`
     for each column.
@@ -48,6 +48,7 @@ def pivoted_cholesky(
     diagonal = kernel.diagonal(X)
     missed = diagonal.copy()
     factor = np.empty((len(noise), rank))
+    taken = np.empty(rank, np.intp)
     size = 0
     while size < rank:
         importance = np.where(missed > _ROUNDING * diagonal, missed / noise, 0)
@@ -64,9 +65,10 @@ def pivoted_cholesky(
         inverse = lapack.dtrtri(np.tril(triangle[:count, :count]), lower=True)[0]
         extend = partial(_extend, kernel, X, X[pivots], factor[pivots, :size], inverse, factor)
         missed -= np.concatenate(run_all(extend, slices(len(noise), _TASK_ROWS), n_threads))
+        taken[size : size + count] = pivots
         size += count
         progress.report(size / rank)
-    return factor[:, :size], np.maximum(missed, 0)
+    return factor[:, :size], np.maximum(missed, 0), taken[:size]
 
 
 def _extend(

@@ -75,7 +75,7 @@ def approximate_inverse(
     if rank < _COLUMNS_PER_EIGENVALUE * _effective_rank(problem, rng):
         rank = 0
     with progress.portion(0.5):
-        F, missed = pivoted_cholesky(kernel, X, noise, rank, _NEGLIGIBLE_REST, n_threads, rng)
+        F, missed, _ = pivoted_cholesky(kernel, X, noise, rank, _NEGLIGIBLE_REST, n_threads, rng)
     parts = [f"a factor of rank {F.shape[1]}"] if F.shape[1] else []
     if np.sum(missed / noise) > _TOLERATED_REST * max(1, F.shape[1]):
         U = inverse_factor(

@@ -99,7 +99,7 @@ def solve_ridge(
     rows = _checked_rows(len(Y), K is not None, rng)
     if K is None:
         accuracy = _product_tol(problem, rows, precondition(residuals), residuals, noise, tol)
-        product = products.product(
+        product = products.iterated(
             products.problem(points, points, accuracy), _PRODUCTS, Y.shape[1]
         )
 

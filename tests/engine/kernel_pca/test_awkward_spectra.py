@@ -6,9 +6,13 @@ import numpy as np
 import pytest
 import scipy.linalg
 from clouds import CLOUDS
+from scipy.spatial.distance import pdist
+from sklearn.preprocessing import KernelCenterer
 
 from skgeograph import kernels
-from skgeograph.engine.kernel_pca import blockwise, principal_components
+from skgeograph.engine import kernel_pca
+from skgeograph.engine.kernel_pca import blockwise, full, principal_components
+from skgeograph.engine.multiply import dense
 from skgeograph.engine.regression.expansion import Products
 from skgeograph.utils.parallel import single_threaded_blas
 
@@ -67,3 +71,52 @@ def test_a_forced_route_keeps_tol(route, force_route, monkeypatch):
         answered += taken == route
     # A reduced problem that cannot reach tol hands over to Lanczos.
     assert answered >= len(cases) / 2
+
+
+@single_threaded_blas()
+def test_narrow_kernels_with_many_nearly_equal_eigenvalues_keep_tol(force_route, monkeypatch):
+    """One round of landmarks nearly misses some groups of points, and hands over to Lanczos."""
+    force_route("landmarks")
+    monkeypatch.setattr(kernel_pca, "_FIRST_LANDMARKS", 150)
+    monkeypatch.setattr(kernel_pca, "_HOPELESS", np.inf)
+    monkeypatch.setattr(kernel_pca, "_ROUND_ADVANTAGE", np.inf)
+    for seed in range(6):
+        rng, d = np.random.default_rng(seed), [12, 20][seed % 2]
+        X = rng.normal(size=(600, d)) + 4 * rng.normal(size=(30, d))[rng.integers(30, size=600)]
+        kernel = kernels.Exponential(rng.uniform(3, 5) / np.quantile(pdist(X), 0.013))
+        exact = scipy.linalg.eigvalsh(KernelCenterer().fit_transform(kernel(X)))[::-1]
+        for count, tol in [(1, 0.03), (1, 0.01), (2, 0.02), (3, 0.03), (10, 0.01)]:
+            found = principal_components(X, np.ones(600), Products(kernel, 1), count, tol, rng)[0]
+            assert np.abs(found.values / exact[:count] - 1).max() <= tol, (seed, count, tol)
+
+
+@pytest.mark.parametrize(("gamma", "in_float32"), [(0.03, True), (1e-4, False)])
+def test_float32_answers_only_where_its_rounding_is_small(
+    gamma, in_float32, force_route, monkeypatch
+):
+    force_route("lanczos")
+    monkeypatch.setattr(dense, "MOST_ENTRIES", 0)
+    monkeypatch.setattr(full, "_rounded_seconds", lambda *args: 0.0)
+    attempts, attempt = [], full._rounded_components
+    monkeypatch.setattr(
+        full, "_rounded_components", lambda *args: attempts.append(attempt(*args)) or attempts[-1]
+    )
+    rng, kernel = np.random.default_rng(0), kernels.Gaussian(gamma)
+    X = rng.normal(size=(900, 20)) + 1e6
+    found = principal_components(X, np.ones(900), Products(kernel, 2), 30, 0.01, rng)[0]
+    exact = scipy.linalg.eigvalsh(KernelCenterer().fit_transform(kernel(X)))[::-1]
+    assert [enough for _, enough in attempts] == [in_float32]
+    np.testing.assert_allclose(found.values, exact[:30], rtol=0.01)
+    scores = kernel(X) @ found.expansion.coefficients - found.expansion.offset
+    assert np.abs((scores - found.scores) / scores.std(axis=0)).max() < 1e-3
+
+
+def test_many_components_of_a_steep_spectrum_take_one_round_of_pivots(force_route, monkeypatch):
+    force_route("landmarks")
+    monkeypatch.setattr(kernel_pca, "_ROUND_ADVANTAGE", np.inf)
+    rng, kernel = np.random.default_rng(0), kernels.Gaussian(0.1)
+    X = rng.standard_t(5, size=(1500, 6)) * 0.5 ** np.arange(6)
+    found, route = principal_components(X, np.ones(1500), Products(kernel, 1), 70, 0.01, rng)
+    exact = scipy.linalg.eigvalsh(KernelCenterer().fit_transform(kernel(X)))[::-1]
+    assert route == "landmarks" and np.isin(found.expansion.points, X).all()
+    np.testing.assert_allclose(found.values, exact[:70], rtol=0.01)

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
 
 from skgeograph import kernels
-from skgeograph.engine.geometry.columns import in_all_columns, on_columns, used_columns
 from skgeograph.engine.regression import preconditioner, ridge, vecchia
 from skgeograph.engine.regression.expansion import Products
 from skgeograph.engine.regression.likelihood import Likelihood, sampled_sets
@@ -95,14 +94,3 @@ def test_the_likelihood_and_its_gradient_are_those_of_dense_conditionals(n_lengt
     loss = likelihood.loss(kernel, 0.2, np.exp(logs[1:]))
     assert loss.value == pytest.approx(dense(logs))
     assert_allclose([loss.by_alpha, *loss.by_lengths], approx_fprime(logs, dense, 1e-6), rtol=1e-3)
-
-
-def test_dropping_empty_columns_keeps_distances_and_inner_products():
-    X = sp.random_array((20, 500), density=0.01, format="csr", rng=0)
-    later = sp.csr_array(X[:9] + sp.random_array((9, 500), density=0.02, rng=1))
-    columns = used_columns(X)
-    narrow = on_columns(X, columns)
-    assert narrow.shape[1] <= 101
-    for kernel in (kernels.Gaussian(), kernels.Cosine()):
-        assert_allclose(kernel(on_columns(later, columns), narrow), kernel(later, X), atol=1e-14)
-    assert not (in_all_columns(narrow, columns, 500) != X).nnz

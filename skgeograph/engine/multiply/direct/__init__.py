@@ -4,6 +4,7 @@ A symmetric matrix is computed above its diagonal only. Blocks that provably can
 skipped, and float32 is used for the vectors on which a bound on its error is below `tol`.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -22,8 +23,11 @@ from ._tiles import DifferenceTiles, ProductTiles, SparseTiles, Tiles, by_differ
 _LARGEST_BLOCK = 2048
 # Below this many pairs, sorting points and bounding float32 cost more than they save.
 _PAIRS_WORTH_TUNING = 5e7
-# Columns in one pass, so that a block ends soon after an interrupt.
-_MOST_COLUMNS = 128
+# From this many columns, BLAS applies a strip of values sooner than the compiled loop does.
+_MANY_COLUMNS = 20
+# Rows of such a strip, and columns in one pass, so that a task ends soon after an interrupt.
+_STRIP_ROWS = 512
+_MOST_COLUMNS = 512
 # The fraction of tol that skipped blocks may use up.
 _SKIPPED_FRACTION = 0.1
 
@@ -47,13 +51,7 @@ class DirectProduct(Product):
         self._layout = (
             DifferenceTiles if differences else SparseTiles if problem.sparse else ProductTiles
         )
-        self._blocks, skips = _blocks(self._arranged, local)
-        self._float32: tuple[Tiles, Float32Bound] | None = None
-        if worth_tuning and may_use_float32(problem):
-            with np.errstate(all="ignore"):  # If float32 overflows, so does its bound.
-                tiles = self._layout(self._arranged, np.float32)
-            tol = problem.tol * (1 - _SKIPPED_FRACTION * skips)
-            self._float32 = tiles, Float32Bound(tiles, self._arranged, tol)
+        self._blocks, self._skips = _blocks(self._arranged, local)
         keep_diagonal = problem.symmetric and not problem.zero_diagonal
         self._diagonal = problem.kernel.diagonal(problem.sources) if keep_diagonal else None
 
@@ -79,11 +77,53 @@ class DirectProduct(Product):
         )
 
     def apply(self, V: Array) -> Array:
-        if V.shape[1] <= _MOST_COLUMNS:
-            return self._apply(V)
-        return np.hstack([self._apply(V[:, some]) for some in slices(V.shape[1], _MOST_COLUMNS)])
+        if V.shape[1] < _MANY_COLUMNS:
+            return self._by_loops(V)
+        parts = slices(V.shape[1], _MOST_COLUMNS)
+        tiles = self._float64_tiles
 
-    def _apply(self, V: Array) -> Array:
+        def values_of(number: int) -> Array:
+            return tiles.values(*self._strips[number])
+
+        return np.hstack([self._by_matrix_products(V[:, some], values_of) for some in parts])
+
+    def _by_matrix_products(self, V: Array, values_of: Callable[[int], Array]) -> Array:
+        """The product in V's precision, given the values of each of the `_strips`."""
+        charges = np.ascontiguousarray(self._sources.gather(V).T, V.dtype)
+        symmetric = self.problem.symmetric
+
+        def multiply(number: int) -> tuple[Array, Array]:
+            rows, columns = self._strips[number]
+            values = values_of(number)
+            # A strip of a symmetric matrix may start with a square on the diagonal.
+            beside = values[:, max(rows.stop - columns.start, 0) :]
+            with np.errstate(all="ignore"):
+                mirrored = beside.T @ charges[rows] if symmetric else charges[:0]
+                return values @ charges[columns], mirrored
+
+        total = np.zeros((self.problem.shape[0], V.shape[1]), V.dtype)
+        parts = ordered_map(multiply, range(len(self._strips)), self.problem.n_threads)
+        with np.errstate(all="ignore"):  # The caller refuses results that are not finite.
+            for (out, mirrored), (rows, columns) in zip(parts, self._strips):
+                total[rows] += out
+                total[columns.stop - len(mirrored) : columns.stop] += mirrored
+            result = self._targets.scatter(total.T)
+            if self._diagonal is not None:
+                result += self._diagonal.astype(V.dtype)[:, None] * V
+        return result
+
+    @cached_property
+    def _strips(self) -> list[tuple[slice, slice]]:
+        """The blocks cut into strips. Those of a symmetric matrix start at its diagonal."""
+        strips = []
+        for rows, columns in self._blocks:
+            for top in range(rows.start, rows.stop, _STRIP_ROWS):
+                left = max(top, columns.start) if self.problem.symmetric else columns.start
+                down = slice(top, min(top + _STRIP_ROWS, rows.stop))
+                strips.append((down, slice(left, columns.stop)))
+        return strips
+
+    def _by_loops(self, V: Array) -> Array:
         (m, n), n_columns = self.problem.shape, V.shape[1]
         charges = self._sources.gather(V)
         # Scaling keeps any float64 vector within the range of float32.
@@ -114,6 +154,18 @@ class DirectProduct(Product):
         return self._float64_tiles
 
     @cached_property
+    def _float32(self) -> tuple[Tiles, Float32Bound] | None:
+        problem = self._arranged
+        if problem.shape[0] * problem.shape[1] < _PAIRS_WORTH_TUNING or not may_use_float32(
+            problem
+        ):
+            return None
+        with np.errstate(all="ignore"):  # If float32 overflows, so does its bound.
+            tiles = self._layout(problem, np.float32)
+        tol = problem.tol * (1 - _SKIPPED_FRACTION * self._skips)
+        return tiles, Float32Bound(tiles, problem, tol)
+
+    @cached_property
     def _float64_tiles(self) -> Tiles:
         return self._layout(self._arranged, np.float64)
 
@@ -134,7 +186,7 @@ class _Side:
         return V[self.order].T * self.scale
 
     def scatter(self, total: Array) -> Array:
-        result = np.empty(total.shape[::-1])
+        result = np.empty(total.shape[::-1], total.dtype)
         result[self.order] = (total * self.scale).T
         return result
 

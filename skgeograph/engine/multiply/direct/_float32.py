@@ -83,6 +83,12 @@ class Float32Bound:
         return self._largest < _LARGEST_ENTRY and bool((errors <= self._room).all())
 
 
+def largest_entry_error(tiles: Tiles, problem: Problem) -> float:
+    """A bound on the error of any float32 kernel value, relative to the largest value."""
+    values, errors, noise = _entry_errors(tiles, problem)
+    return float((errors + noise).max() / values.max())
+
+
 def _repeated_totals(sizes: Array) -> Array:
     """For each row, the sum of the entries that are nearly equal to several others in a strip."""
     n_vectors, n = sizes.shape

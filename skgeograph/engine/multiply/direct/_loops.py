@@ -136,7 +136,7 @@ def distance_block(
 
 
 @jit_fast
-def _repair(
+def repair_distances(
     strip: Array, n_rows: int, width: int, row: int, column: int, X: Array, Y: Array, floors: Array
 ) -> None:
     """Recompute from differences the squared distances that fell below their row's floor."""
@@ -175,7 +175,7 @@ def argument_tile(
         n_rows = min(ROWS, rows[1] - row)
         strip = tile[(row - rows[0]) * width :]
         if len(floors):
-            _repair(strip, n_rows, width, row, column, X, Y, floors)
+            repair_distances(strip, n_rows, width, row, column, X, Y, floors)
         apply_profile(address, params, strip, n_rows * width)
         contract(strip, n_rows, width, row, column, V, out, partial, (corner[0], column), symmetric)
     if symmetric:

@@ -56,6 +56,18 @@ class Tiles(ABC):
         self.profile.raise_failure()
         return out[:, :n_rows], mirrored
 
+    def values(self, rows: slice, columns: slice) -> Array:
+        """The kernel values of a tile. In a symmetric matrix, those on the diagonal are zero."""
+        tile = np.empty((rows.stop - rows.start, columns.stop - columns.start), self.dtype)
+        self._write_arguments(tile, rows, columns)
+        self.profile.overwrite(tile)
+        if self.symmetric and rows.start == columns.start:
+            np.fill_diagonal(tile, 0)
+        return tile
+
+    @abstractmethod
+    def _write_arguments(self, tile: Array, rows: slice, columns: slice) -> None: ...
+
     @abstractmethod
     def _run(self, rows: slice, columns: slice, *operands: Any) -> None: ...
 
@@ -108,6 +120,10 @@ class DifferenceTiles(Tiles):
         self.diameter = targets.radius + sources.radius
         self._displacement = targets.displacement + sources.displacement
 
+    def _write_arguments(self, tile: Array, rows: slice, columns: slice) -> None:
+        corner = rows.start, columns.start
+        loops.fill_distances(tile.ravel(), *tile.shape, *corner, self.targets, self.sources)
+
     def _run(self, rows: slice, columns: slice, *operands: Any) -> None:
         bounds = (rows.start, rows.stop), (columns.start, columns.stop)
         loops.distance_block(*bounds, self.targets, self.sources, *operands, self.symmetric)
@@ -155,6 +171,13 @@ class ProductTiles(Tiles):
                 + np.abs(self.right[:, -1] - sources.norms).max()
             )
         return targets.norms
+
+    def _write_arguments(self, tile: Array, rows: slice, columns: slice) -> None:
+        self._filler(columns)(tile, rows)
+        if len(self.repair[2]):
+            loops.repair_distances(
+                tile.ravel(), *tile.shape, rows.start, columns.start, *self.repair
+            )
 
     def _run(self, rows: slice, columns: slice, *operands: Any) -> None:
         height, width = _TILE

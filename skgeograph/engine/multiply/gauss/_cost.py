@@ -50,7 +50,7 @@ _SMALLEST_SAMPLE = 1024
 _LARGEST_SAMPLE = 16_384
 
 
-class Accuracy(NamedTuple):
+class Truncation(NamedTuple):
     """The kernel's gamma, the gamma z beyond which entries are dropped, and the others' error."""
 
     rate: float
@@ -81,7 +81,7 @@ def _most_boxes(shape: Shape, n: int) -> int:
 class BinnedPoints:
     """One side's points in their boxes, against which the other side's boxes are judged."""
 
-    def __init__(self, points: Array, shape: Shape, accuracy: Accuracy) -> None:
+    def __init__(self, points: Array, shape: Shape, accuracy: Truncation) -> None:
         self.points, self.shape = points, shape
         self.boxes = sort_into_boxes(shape.cells(by_axis(points)))
         self._radius = math.sqrt(accuracy.cutoff / accuracy.rate)
@@ -114,7 +114,7 @@ class BinnedPoints:
 
 
 def choose_shape(
-    problem: Problem, accuracy: Accuracy, *, anywhere: bool = False
+    problem: Problem, accuracy: Truncation, *, anywhere: bool = False
 ) -> tuple[Shape | None, Cost]:
     """The cheapest boxes (None: exact sums only) and their cost, judged on a sample.
 
@@ -144,7 +144,7 @@ def choose_shape(
 class _Census:
     """A sample of sources, then of targets, with an estimate of each one's neighbours."""
 
-    def __init__(self, sides: list[Array], accuracy: Accuracy) -> None:
+    def __init__(self, sides: list[Array], accuracy: Truncation) -> None:
         rng, samples = np.random.default_rng(0), []
         for side in sides:
             size = min(max(len(side) // _THINNING, _SMALLEST_SAMPLE), _LARGEST_SAMPLE, len(side))

@@ -15,7 +15,7 @@ from ....utils.typing import Array, Sparse
 from .._simd import LANES, REGISTER_LANES, aligned_buffer
 from ._boxes import Layout, Pieces, cut_runs, find_routes
 from ._chebyshev import Shape, kept_depths, translation_matrices
-from ._cost import PAIR, PAIR_COLUMN, Accuracy, link_time, point_time
+from ._cost import PAIR, PAIR_COLUMN, Truncation, link_time, point_time
 from ._far_loops import CHUNK, accumulate, evaluate, translate
 from ._far_numpy import StoredBasis, translate_few
 from ._near import BATCH, add_near
@@ -62,7 +62,7 @@ class Routes(NamedTuple):
 class Expansions:
     """Moments of the boxed sources, and from them the values at any boxed targets."""
 
-    def __init__(self, shape: Shape, accuracy: Accuracy, sources: Layout, n_threads: int) -> None:
+    def __init__(self, shape: Shape, accuracy: Truncation, sources: Layout, n_threads: int) -> None:
         self.shape, self.n_threads = shape, n_threads
         orders, scaled = shape.orders, shape.widths * math.sqrt(accuracy.rate)
         self.matrices = [

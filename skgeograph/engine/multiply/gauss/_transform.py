@@ -13,7 +13,7 @@ from ...geometry.kdtree import build_kdtree
 from ..base import Problem
 from ._boxes import Layout, lay_out, no_boxes
 from ._chebyshev import SMALLEST_ERROR, Shape
-from ._cost import Accuracy, BinnedPoints, choose_shape
+from ._cost import BinnedPoints, Truncation, choose_shape
 from ._far import Expansions, add_exact_sums
 from ._near import bounding_tree, near_leaves
 
@@ -30,13 +30,13 @@ _CHECKED_MARGIN = 100.0
 _COARSEST_TOL = 0.1
 
 
-def accuracy_of(problem: Problem, *, checked: bool) -> Accuracy:
+def accuracy_of(problem: Problem, *, checked: bool) -> Truncation:
     rate = problem.kernel.facts.gaussian_rate
     assert rate is not None
     error = min(problem.tol, _COARSEST_TOL) / (_CHECKED_MARGIN if checked else _MARGIN)
     # A whole row of entries beyond the cutoff adds up to one entry's error.
     cutoff = math.log(problem.shape[1] / error)
-    return Accuracy(rate, cutoff, max(error, 2 * max(2, problem.n_features) * SMALLEST_ERROR))
+    return Truncation(rate, cutoff, max(error, 2 * max(2, problem.n_features) * SMALLEST_ERROR))
 
 
 def prepare(problem: Problem) -> "Transform":
@@ -98,7 +98,7 @@ class Sources:
     def __init__(
         self,
         problem: Problem,
-        accuracy: Accuracy,
+        accuracy: Truncation,
         shape: Shape | None,
         targets: BinnedPoints | None = None,
     ) -> None:

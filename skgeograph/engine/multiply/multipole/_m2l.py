@@ -35,7 +35,7 @@ SECOND_TRY = 5.0
 CLEAN_ROWS = 6
 
 
-class Accuracy(NamedTuple):
+class EntryError(NamedTuple):
     """An entry may be wrong by `absolute`, or by `relative` times its size if that is more."""
 
     absolute: float
@@ -85,7 +85,7 @@ def orders_for(errors: Array, allowed: Array) -> Array:
 
 
 def build_translation(
-    kernel: Kernel, profile: Profile, offset: Array, width: float, orders: Array, aim: Accuracy
+    kernel: Kernel, profile: Profile, offset: Array, width: float, orders: Array, aim: EntryError
 ) -> Translation | None:
     """Approximate the kernel between a box and one `offset` widths away."""
     first = _attempt(kernel, profile, offset, width, orders, aim, 1.0)
@@ -101,7 +101,7 @@ def _attempt(
     offset: Array,
     width: float,
     orders: Array,
-    aim: Accuracy,
+    aim: EntryError,
     caution: float,
 ) -> Translation | None:
     factors = _factors_on_nodes(kernel, profile, offset, width, orders, aim, caution)
@@ -136,7 +136,7 @@ def _factors_on_nodes(
     offset: Array,
     width: float,
     orders: Array,
-    aim: Accuracy,
+    aim: EntryError,
     caution: float,
 ) -> Array | None:
     """The rows of the left factor, then those of the right; None if the rank is too high."""

@@ -17,7 +17,7 @@ from ....utils.typing import Array
 from ...geometry.octree import BoxTree, concatenated_ranges, count_in_boxes
 from ..base import Problem
 from ._error_budget import ErrorBudget
-from ._m2l import Accuracy, Translation, build_translation, interpolation_errors, orders_for
+from ._m2l import EntryError, Translation, build_translation, interpolation_errors, orders_for
 from ._work import (
     Usage,
     build_work,
@@ -144,7 +144,7 @@ class Traversal:
         wanted = np.flatnonzero(saving > build_work(orders))
 
         def build(k: int) -> Translation | None:
-            aim = Accuracy(strictest[k], self.error_budget.relative)
+            aim = EntryError(strictest[k], self.error_budget.relative)
             return build_translation(self.kernel, self.profile, offsets[k], width, orders[k], aim)
 
         number = np.full(n_offsets, -1)
