@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from ...utils.parallel import matmul
 from ...utils.typing import Array, Points
+from ..linalg.range_finder import leading_axes
 
 # Rows from which the principal directions are estimated.
 _SAMPLE = 1024
@@ -39,9 +40,8 @@ def principal_projection(
     if d <= k:
         return X.toarray() if sp.issparse(X) else X, np.zeros(n)
     sample = X[np.sort(rng.choice(n, min(n, _SAMPLE), replace=False))]
-    directions = rng.normal(size=(d, k))
-    for _ in range(2):
-        directions = np.linalg.qr(sample.T @ (sample @ directions))[0]
+    start = sample @ rng.normal(size=(d, k))
+    directions = leading_axes(sample.dot, sample.T.dot, start, 2)[0]
     Y = _times(X, directions, n_threads)
     lengths = X.multiply(X).sum(axis=1) if sp.issparse(X) else np.einsum("ij,ij->i", X, X)
     return Y, np.maximum(lengths - np.einsum("ij,ij->i", Y, Y), 0)

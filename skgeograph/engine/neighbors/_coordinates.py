@@ -4,13 +4,14 @@ Rows are centred, scaled, and perhaps projected on their leading principal axes.
 sample, by the range finder of Halko, Martinsson and Tropp (2011).
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ...utils.parallel import matmul
 from ...utils.typing import Array
+from ..linalg.range_finder import leading_axes
 from ._ivf_loops import multiply, rank, standardise
 from ._simd import LANES, PANEL, TILE
 from ._topk import Neighbors
@@ -128,7 +129,6 @@ def principal_axes(points: Array, count: int, n_threads: int, rng: np.random.Gen
     points = points * (longest / np.maximum(lengths, longest))
     points -= points.mean(axis=0)
     start = points[rng.choice(len(points), count, replace=False)].T
-    sketch = matmul(points.T, matmul(points, start, n_threads), n_threads)
-    basis = scipy.linalg.qr(sketch, mode="economic", check_finite=False)[0]
-    scores = matmul(points, basis, n_threads)
+    forward, transposed = (partial(matmul, A, n_threads=n_threads) for A in (points, points.T))
+    basis, scores = leading_axes(forward, transposed, forward(start), 1)
     return basis @ np.linalg.eigh(scores.T @ scores)[1][:, ::-1]
