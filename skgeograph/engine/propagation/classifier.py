@@ -30,14 +30,17 @@ from .stacking import choose_weights, log_shares, softmax, with_noise
 # The nodes on which class shares and the mean confidence are estimated, at the most.
 _MAX_SAMPLE = 5000
 # The expected weights of the four `graph_scores`, the labels' frequencies and the three
-# `kernel_experts`: with one label a class, with very many, and where the graph knows better.
-_SCARCE = np.array([0.1, 0.7, 1.9, 0.3, 0.1, 0.15, 0.6, 0.1])
-_PLENTIFUL = np.array([1.3, 0.05, 0.05, 0.1, 0.1, 1.3, 2.0, 0.3])
-_GRAPH_ALONE = np.array([0.2, 0.6, 1.5, 0.7, 0.6, 0.03, 0.03, 0.03])
-# The kernel is trusted less once its classes cut this many times more than the graph's.
-_PLAINLY_WORSE = 5.0
+# `kernel_experts`: with one label a class, with very many, and without a kernel.
+_SCARCE = np.array([0.1, 1.1, 2.2, 0.4, 0.1, 0.1, 0.5, 0.1])
+_PLENTIFUL = np.array([1.5, 0.05, 0.05, 0.1, 0.1, 1.3, 2.0, 0.3])
+_GRAPH_ALONE = np.array([0.2, 0.6, 1.5, 0.7, 0.6])
+# The kernel's classes may cut this many times more than the graph's before it is trusted less.
+_TOLERATED_CUT = 1.5
+# Trust then falls with this power of the ratio of the cuts, but only with its root where labels are
+# plentiful and can judge for themselves. It keeps a least value, from which they can raise it.
+_CUT_POWER, _LEAST_TRUST = 4, 0.02
 # Learning from the model's own answers fades beyond this many labels a class, and ends at so many.
-_FEW_LABELS, _MANY_LABELS = 5, 25
+_FEW_LABELS, _MANY_LABELS = 3, 10
 # The centroids' weight beside all the rest, and how often they are moved.
 _CENTROID_WEIGHT, _CENTROID_ROUNDS = 0.5, 2
 # Votes are cast with the logits times this, and their logarithm has the same weight.
@@ -139,7 +142,7 @@ def refine(problem: Problem, spread: Spread) -> Refined:
     free = np.flatnonzero(~known.mask)
     others = free if len(free) else np.arange(len(known.mask))
     sample = others[even_sample(np.zeros(len(others), np.intp), _MAX_SAMPLE)]
-    model, logits, held_out, trust = _weigh_experts(problem, spread, others, sample)
+    model, logits, held_out = _weigh_experts(problem, spread, others, sample)
     support = _leads(logits)
     support[known.mask] = np.maximum(support[known.mask], np.median(support[sample]))
 
@@ -155,9 +158,8 @@ def refine(problem: Problem, spread: Spread) -> Refined:
         confidence, strength = _confidence(logits[sample]), min(1, _FEW_LABELS * known.scarcity)
         if problem.frame is None:
             model = _add_votes(model, logits, strength * _VOTE_WEIGHT, problem)
-        elif trust > 0:
-            weight = strength * trust * _CENTROID_WEIGHT
-            model = _add_centroids(model, logits, weight, problem, sample)
+        elif not problem.few_dimensions:
+            model = _add_centroids(model, logits, strength * _CENTROID_WEIGHT, problem, sample)
         model = model._replace(temperature=_temperature(logits[sample], confidence))
 
     if len(free) and prior is not None:
@@ -171,8 +173,8 @@ def refine(problem: Problem, spread: Spread) -> Refined:
 
 def _weigh_experts(
     problem: Problem, spread: Spread, others: Array, sample: Array
-) -> tuple[Classifier, Array, Array, float]:
-    """The weighted experts; their logits; the held-out probabilities; the trust in the kernel."""
+) -> tuple[Classifier, Array, Array]:
+    """The weighted experts, their logits on the nodes, and the held-out probabilities."""
     graph, known, points, frame = problem[:4]
     Y, labelled, shares = known.means, np.flatnonzero(known.mask), spread.values
     chosen = even_sample(Y.argmax(axis=1), MAX_ANCHORS)
@@ -186,14 +188,13 @@ def _weigh_experts(
     held_masses = masses_without(class_masses, Y, spread.held_out)
     held_out = list(graph_scores(spread.held_out, held_relayed, held_masses, doubtful))
     held_out.append(np.broadcast_to(np.log(known.counts), Y.shape))
-    expected, trust, units = _GRAPH_ALONE[:5], 0.0, np.ones(5)
+    # The fewer the labels, the flatter the shares, and the more their deviations say.
+    expected, units = (1 + known.scarcity) * _GRAPH_ALONE, np.ones(5)
     if frame is not None:
         experts = kernel_experts(graph, points, frame, known, labelled[chosen])
         held_out += [scores[labelled] for scores in experts.scores]
-        if not problem.few_dimensions:
-            trust = _trust(graph, shares / class_masses, experts.ridge)
-        expected = known.scarcity * _SCARCE + (1 - known.scarcity) * _PLENTIFUL
-        expected = trust * expected + (1 - trust) * _GRAPH_ALONE
+        ratio = _cut(graph, shares / class_masses) / _cut(graph, experts.ridge)
+        expected = _expected_weights(known.scarcity, 0.0 if problem.few_dimensions else ratio)
         units = np.append(units, [_typical_lead(scores[sample]) for scores in experts.scores])
 
     judges = chosen[known.replaceable[chosen]]
@@ -216,7 +217,7 @@ def _weigh_experts(
         kernel = tuple(frame), points[labelled[chosen]], coefficients
     carried = np.hstack([shares, relayed, last])
     model = Classifier(carried, class_masses, doubtful, of_graph, offsets, noise, kernel)
-    return model, logits, model.from_logits(held_logits), trust
+    return model, logits, model.from_logits(held_logits)
 
 
 def _weighted(weights: Any, scores: Any) -> Array:
@@ -231,13 +232,17 @@ def _typical_lead(scores: Array) -> float:
     return max(float(_leads(scores).mean()), _TINY)
 
 
-def _trust(graph: Graph, graph_scores: Array, kernel_scores: Array) -> float:
-    """One, or less if the kernel's classes cut through groups that the graph's keep whole."""
-    ours, theirs = (
-        conductances(graph, scores.argmax(axis=1), scores.shape[1]).sum() + _TINY
-        for scores in (graph_scores, kernel_scores)
-    )
-    return float(min(1, _PLAINLY_WORSE * ours / theirs))
+def _cut(graph: Graph, scores: Array) -> float:
+    """The normalised cut between the classes that lead in the scores."""
+    return float(conductances(graph, scores.argmax(axis=1), scores.shape[1]).sum()) + _TINY
+
+
+def _expected_weights(scarcity: float, cut_ratio: float) -> Array:
+    """The medians of the weights' prior. `cut_ratio` is the graph's cut over the kernel's."""
+    trust = np.append(np.ones(5), [min(1.0, _TOLERATED_CUT * cut_ratio)] * 3)
+    scarce = _SCARCE * np.maximum(trust**_CUT_POWER, _LEAST_TRUST)
+    plentiful = _PLENTIFUL * np.maximum(np.sqrt(trust), _LEAST_TRUST)
+    return scarcity * scarce + (1 - scarcity) * plentiful
 
 
 def _standing_for_all(known: Known, judges: Array) -> Array:
@@ -263,12 +268,14 @@ def _add_centroids(
     graph, known, points, frame = problem[:4]
     assert frame is not None
     scores: Any = 0
+    cut = _cut(graph, logits)
     for _ in range(_CENTROID_ROUNDS):
         classes = (logits + scores).argmax(axis=1)
         classes[known.mask] = known.means.argmax(axis=1)
         centroids = Centroids.of(frame, points, graph.masses, classes, logits.shape[1])
         scores = centroids.closeness(frame, points)
-        factor = weight * _typical_lead(logits[sample]) / _typical_lead(scores[sample])
+        trust = min(1.0, cut / _cut(graph, scores)) ** _CUT_POWER
+        factor = trust * weight * _typical_lead(logits[sample]) / _typical_lead(scores[sample])
         scores *= factor
     logits += scores
     return model._replace(centroids=(tuple(centroids), factor))
