@@ -65,6 +65,17 @@ def compare_times(options):
             table.row(title, *times, score, peer_score, verdict)
 
 
+def compare_rounds(options):
+    """A fit with more labels on the fitted graph, beside the first fit."""
+    X, y = classes(options.size(50_000, 1000), 384, 20)
+    model, few, more = LaplacianLabelPropagation(random_state=0), few_labels(y, 5), few_labels(y, 6)
+    first, before = fastest(lambda: accuracy(model, X, y, few))
+    again, after = fastest(lambda: accuracy(model, model.graph_, y, more))
+    table = Table(40, "job", "first s", "again s", "speed-up", "answer")
+    title = f"next round, {len(y):,} x 384, 20 classes"
+    table.row(title, first, again, first / again, check(after >= before - SLACK, title))
+
+
 def suggested_and_random(X, y):
     """The accuracy after one label a class and more rows, suggested or random."""
     model, count = LaplacianLabelPropagation(random_state=0), y.max() + 1
@@ -98,6 +109,8 @@ def run(options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Both sides warn of graphs in several pieces.
         compare_times(options)
+        print()
+        compare_rounds(options)
         if options.data is not None:
             print()
             compare_accuracies(options)
