@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from ..engine.density.bandwidth import held_out_bandwidth
 from ..engine.density.shapes import SHAPES, draw_offsets
 from ..engine.density.sums import Density
+from ..engine.plan import Plan
 from ..graph.merging import merge_rows
 from ..graph.reading import check_spread
 from ..graph.rows import check_sample_weight
@@ -20,7 +21,7 @@ from ..utils.validation import as_generator, check_count, check_number, check_op
 from ._base import Estimator
 from ._kernel_parameters import refuse_dask
 from ._lazy import by_blocks
-from ._validation import check_X, own_copy
+from ._validation import check_X
 
 
 class KernelDensityApprox(DensityMixin, Estimator):
@@ -112,15 +113,15 @@ class KernelDensityApprox(DensityMixin, Estimator):
             with stage("reading the rows"):
                 X = self._read(X, reset=True)
                 check_spread(X)
-                points, masses, _ = merge_rows(X, check_sample_weight(sample_weight, len(X)))
-                self._points = own_copy(points, X)
-                self._masses = np.ones(len(points)) if masses is None else masses
+                weights = check_sample_weight(sample_weight, len(X))
+                masses = np.ones(len(X)) if weights is None else weights
+                self._points = X.compress(masses > 0, axis=0)
+                self._masses = masses[masses > 0]
             if self._is_named("bandwidth", "auto"):
                 with stage("choosing the bandwidth"):
                     self.bandwidth_ = self._choose_bandwidth(run)
             else:
                 self.bandwidth_ = check_number("bandwidth", self.bandwidth, 1e-150, 1e150)
-            self.plan_ = self._density.plan(self._tol, run.n_threads)
         return self
 
     @by_blocks(lambda self: (np.float64,))
@@ -180,6 +181,13 @@ class KernelDensityApprox(DensityMixin, Estimator):
         return centres + self.bandwidth_ * draw_offsets(self._shape, count, centres.shape[1], rng)
 
     @property
+    def plan_(self) -> Plan:
+        """The sum that serves as many queries as there are rows."""
+        check_is_fitted(self)
+        with self._running() as run:
+            return self._density.plan(self._tol, run.n_threads)
+
+    @property
     def _density(self) -> Density:
         parts = self._points, self._masses, self._shape, self.bandwidth_
         return self._cache.get("density", lambda: Density(*parts))
@@ -190,12 +198,14 @@ class KernelDensityApprox(DensityMixin, Estimator):
         return check_X(self, X, reset=reset).astype(np.float64, copy=False)
 
     def _choose_bandwidth(self, run: Run) -> float:
-        if len(self._points) < 2:
+        points, masses, _ = merge_rows(self._points, self._masses)
+        if len(points) < 2:
             raise ValueError(
                 "X has one sample, or copies of one, so no row can be left out to choose the "
                 "bandwidth. Give bandwidth a number."
             )
-        return held_out_bandwidth(self._points, self._masses, self._shape, run.n_threads, run.rng)
+        masses = np.ones(len(points)) if masses is None else masses
+        return held_out_bandwidth(points, masses, self._shape, run.n_threads, run.rng)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -71,6 +71,14 @@ def test_the_density_integrates_to_one_and_samples_follow_it(shape):
     assert kstest(drawn, lambda r: np.interp(r, radii, within)).pvalue > 1e-3
 
 
+def test_the_density_at_the_rows_themselves_takes_the_planned_product():
+    rows = np.round(blobs(20_000)[0], 1)
+    model = KernelDensityApprox(0.3).fit(rows)
+    expected = logsumexp(-cdist(rows[:300], rows, "sqeuclidean") / 0.18, axis=1)
+    assert model.plan_.multiply.method == "gauss"
+    assert_allclose(model.score_samples(rows)[:300], expected - np.log(3600 * np.pi), atol=1e-3)
+
+
 def test_samples_follow_the_weights():
     model = KernelDensityApprox(0.01).fit([[0.0], [1.0], [9.0]], sample_weight=[1, 3, 0])
     assert model.sample(5000, random_state=0).mean() == pytest.approx(0.75, abs=0.02)

@@ -16,7 +16,7 @@ from sklearn.linear_model import Ridge
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skgeograph import KernelRidgeApprox, compat, kernels
-from skgeograph.engine.regression import ridge, variance
+from skgeograph.engine.regression import ridge, tuning, variance
 from skgeograph.utils import limits
 
 
@@ -116,6 +116,18 @@ def test_intervals_cover_new_measurements(kernel):
     rows, y = field(1000, seed=2)
     mean, std = fit(X, Y, kernel=kernel).predict(rows, return_std=True)
     assert 0.92 < np.mean(np.abs(y - mean) < 1.96 * std) < 0.985
+
+
+@pytest.mark.parametrize(("noise", "larger"), [(0.01, False), (30, True)])
+def test_under_heavy_noise_the_kernel_is_chosen_on_more_rows(noise, larger, monkeypatch):
+    sizes, sample = [], tuning.sampled_sets
+    monkeypatch.setattr(
+        tuning, "sampled_sets", lambda *args: sizes.append(args[2]) or sample(*args)
+    )
+    rng = np.random.default_rng(0)
+    walk = rng.normal(size=2100).cumsum()
+    fit(np.arange(2100.0)[:, None], walk + noise * rng.normal(size=2100))
+    assert (max(sizes) > min(sizes)) == larger
 
 
 def test_features_without_effect_get_long_lengths():

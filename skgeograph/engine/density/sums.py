@@ -89,7 +89,9 @@ class Density:
         return Plan(multiply, sparsify, NO_SOLVE)
 
     def _by_product(self, queries: Array, accuracy: float, n_threads: int) -> Array:
-        problem = make_problem(queries, self.kernel, self.X, accuracy, n_threads)
+        # At the points themselves the matrix is symmetric, which halves the work.
+        sources = None if np.array_equal(queries, self.X) else self.X
+        problem = make_problem(queries, self.kernel, sources, accuracy, n_threads)
         product = make_product(problem, "auto", Workload(1))
         return checked_apply(product, self.weights[:, None])[:, 0]
 

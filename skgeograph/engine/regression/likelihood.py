@@ -25,8 +25,7 @@ from . import _loops as loops
 from . import vecchia
 from .sites import Sites
 
-# The sampled points, and the neighbours from which each is kriged.
-_SAMPLED_POINTS = 2000
+# The neighbours from which each sampled point is kriged.
 _NEIGHBORS = 20
 # Each subset of the points in which neighbours are sought is this many times smaller than the last.
 _THINNING = 4
@@ -34,8 +33,8 @@ _THINNING = 4
 _STEP = 1e-6
 
 
-def sampled_sets(X: Points, order: Array, n_threads: int) -> Array:
-    """Sets of neighbours, each followed by its sampled point, (n_sets, size).
+def sampled_sets(X: Points, order: Array, n_sets: int, n_threads: int) -> Array:
+    """About `n_sets` sets of neighbours, each followed by its sampled point, one to a row.
 
     Most points get their neighbours among all points, and ever fewer among ever shorter prefixes
     of the random `order`, which shows how the targets vary at longer distances.
@@ -46,7 +45,7 @@ def sampled_sets(X: Points, order: Array, n_threads: int) -> Array:
     size = n
     while size > count:
         known = order[:size]
-        sampled = known[-max(1, min(size, int(_SAMPLED_POINTS * (1 - 1 / _THINNING) * size / n))) :]
+        sampled = known[-max(1, min(size, int(n_sets * (1 - 1 / _THINNING) * size / n))) :]
         found = known[NeighborIndex(X[known], n_threads).query(X[sampled], count + 1)[1]]
         # A point comes first among its own neighbours, unless the lengths make others equal to it.
         found = np.where(found[:, 1:] == sampled[:, None], found[:, :1], found[:, 1:])
@@ -58,13 +57,15 @@ def sampled_sets(X: Points, order: Array, n_threads: int) -> Array:
 class Loss(NamedTuple):
     """The negative log likelihood, and its derivatives by the logarithms of alpha and the lengths.
 
-    `error` is the mean size of the errors of kriging, for targets of variance one.
+    `error` is the mean size of the errors of kriging, for targets of variance one, and
+    `noise_share` the part of their variance that is noise.
     """
 
     value: float
     by_alpha: float
     by_lengths: Array
     error: float
+    noise_share: float
 
 
 class _Factored(NamedTuple):
@@ -128,6 +129,7 @@ class Likelihood:
             within_sites / 2 + alpha * gradient[0],
             gradient[1:],
             float(np.mean(np.abs(errors) / precisions)),
+            float(np.mean(alpha * np.concatenate([v[-1] for v in self.noises]) * precisions**2)),
         )
 
     def _factor(self, k: int, profile: Profile, alpha: float, lengths: Array) -> _Factored:

@@ -82,15 +82,16 @@ def approximate_inverse(
             kernel, X, noise, earlier_neighbors(X, _NEIGHBORS, n_threads), F, n_threads
         )
         parts.append(f"a sparse inverse factor on {_NEIGHBORS} neighbours")
+        G = U @ F
     else:
         U = sp.diags_array((noise + missed) ** -0.5, format="csr")
+        G = np.multiply(F, U.diagonal()[:, None], out=F)
     description = " and ".join(parts) or "the diagonal"
-    if not F.shape[1]:
+    del F
+    if not G.shape[1]:
         return Preconditioner(lambda R: U.T @ (U @ R), description)
 
     # Woodbury's identity: with G = U F, the inverse is U' (I - G (I + G' G)⁻¹ G') U.
-    G = U @ F
-    del F
     inner = matmul(G.T, G, n_threads)
     inner[np.diag_indices(len(inner))] += 1
     factor = scipy.linalg.cho_factor(inner)

@@ -9,6 +9,7 @@ M. Katzfuss, J. Guinness and E. Lawrence, "Scaled Vecchia approximation for fast
 emulation", 2022.
 """
 
+from functools import cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -31,6 +32,11 @@ MOST_LENGTHS = 50
 # The smoothnesses that have compiled kernels, and the place of the one to try first.
 _SMOOTHNESSES = (0.5, 1.5, 2.5, np.inf)
 _FIRST_SMOOTHNESS = 1
+# The points on which the likelihood is evaluated. If the errors of kriging are almost all noise,
+# each says little about the signal, and more are taken.
+_SAMPLED_POINTS = 2000
+_NOISY_SHARE = 0.85
+_SAMPLED_POINTS_IF_NOISY = 16_000
 # Outputs that the likelihood reads, since all share the kernel.
 _MOST_OUTPUTS = 16
 # alpha is at least this fraction of the matrix's trace, or float64 could not solve the system.
@@ -44,8 +50,10 @@ _RANGE = 1e4
 # Neighbours are sought again, a few times, while the ratio of two lengths changes by this factor.
 _STALE_RATIO = 2.0
 _MOST_SEARCHES = 3
-# A search ends when a step gains less log likelihood than this, for each term.
-_LEAST_GAIN = 2e-5
+# A search ends when a step gains less log likelihood than the first value. L-BFGS first steps by
+# the whole gradient, so it sees the loss in units of that gradient, or at least of the second.
+_LEAST_GAIN = 0.05
+_LEAST_UNIT = 20
 _MOST_STEPS = 40
 
 
@@ -58,11 +66,12 @@ class Tuned(NamedTuple):
 
 
 class _Optimum(NamedTuple):
-    """The loss, the logarithms of alpha and of the lengths, and the typical error."""
+    """The loss, the logarithms of alpha and of the lengths, and two figures of a `Loss`."""
 
     loss: float
     logs: Array
-    error: float
+    error: float = 1.0
+    noise_share: float = 0.0
 
 
 def tune(
@@ -86,7 +95,7 @@ def tune(
         nu, best = _best_smoothness(search)
         kernel = Matern(search.lengths(best), nu)
     else:
-        best = search.optimum(search.start, kernel if isinstance(kernel, Kernel) else Gaussian())
+        best = search.settled(kernel if isinstance(kernel, Kernel) else Gaussian())
         if not isinstance(kernel, Kernel):
             kernel = Gaussian(float(search.lengths(best)) ** -2)
     return Tuned(kernel, float(np.exp(best.logs[0])) if alpha is None else alpha, best.error)
@@ -186,40 +195,53 @@ class _Search:
         return lengths
 
     def settled(self, kernel: Kernel) -> _Optimum:
-        """The optimum, on neighbours that are near under its own lengths."""
+        """The optimum, on neighbours that are near under its own lengths, and on enough of them."""
         searched = self.start
         best = self.optimum(searched, kernel)
         for done in range(1, _MOST_SEARCHES):
             progress.report(0.6 * done / _MOST_SEARCHES)
-            if np.ptp((best.logs - searched)[1:]) < np.log(_STALE_RATIO):
+            if len(searched) <= 2 or np.ptp((best.logs - searched)[1:]) < np.log(_STALE_RATIO):
                 break
             searched = best.logs
             self._find_neighbors(np.exp(searched[1:]))
             best = self.optimum(searched, kernel)
+        if best.noise_share > _NOISY_SHARE and len(self.order) > _SAMPLED_POINTS:
+            self._find_neighbors(np.exp(best.logs[1:]), _SAMPLED_POINTS_IF_NOISY)
+            best = self.optimum(best.logs, kernel)
         return best
 
     def optimum(self, start: Array, kernel: Kernel) -> _Optimum:
         """The best parameters that L-BFGS finds for a kernel of length one."""
-        best = _Optimum(np.inf, start, 1.0)
+        best = _Optimum(np.inf, start)
         if not self.sites.targets.size:  # Every output is constant, and any kernel fits it.
             return best
 
-        def objective(logs: Array) -> tuple[float, Array]:
+        @cache
+        def evaluate(*point: float) -> tuple[float, Array]:
             nonlocal best
+            logs = np.array(point)
             loss = self.likelihood.loss(kernel, np.exp(logs[0]), np.exp(logs[1:]))
             penalty, pull = _prior(logs[1:])
-            value = (loss.value + penalty) / self.likelihood.n_terms
-            if value < best.loss:
-                best = _Optimum(value, logs.copy(), loss.error)
-            return value, np.append(loss.by_alpha, loss.by_lengths + pull) / self.likelihood.n_terms
+            if loss.value + penalty < best.loss:
+                best = _Optimum(loss.value + penalty, logs, loss.error, loss.noise_share)
+            return loss.value + penalty, np.append(loss.by_alpha, loss.by_lengths + pull)
 
-        options = {"ftol": _LEAST_GAIN, "maxfun": _MOST_STEPS, "maxcor": 30}
+        first, slopes = evaluate(*start)
+        unit = max(_LEAST_UNIT, np.abs(slopes).max())
+
+        def objective(logs: Array) -> tuple[float, Array]:
+            value, gradient = evaluate(*logs)
+            return (value - first) / unit, gradient / unit
+
+        options = {"ftol": _LEAST_GAIN / unit, "gtol": 0, "maxfun": _MOST_STEPS, "maxcor": 30}
         minimize(objective, start, jac=True, method="L-BFGS-B", bounds=self.bounds, options=options)
         return best
 
-    def _find_neighbors(self, lengths: Array) -> Array:
+    def _find_neighbors(self, lengths: Array, n_sets: int = _SAMPLED_POINTS) -> Array:
         X = self.sites.points
-        sets = sampled_sets(X / lengths if len(lengths) > 1 else X, self.order, self.n_threads)
+        sets = sampled_sets(
+            X / lengths if len(lengths) > 1 else X, self.order, n_sets, self.n_threads
+        )
         kernel = self.fixed or Gaussian()
         self.likelihood = Likelihood(self.sites, sets, kernel, len(lengths), self.n_threads)
         return sets

@@ -76,7 +76,7 @@ def test_with_all_earlier_points_the_sparse_factor_is_exact(kernel, d, storage):
 def test_the_likelihood_and_its_gradient_are_those_of_dense_conditionals(n_lengths):
     random = rng()
     X, Y, masses = random.random((90, 3)), random.normal(size=(90, 2)), random.uniform(1, 3, 90)
-    sets, kernel = sampled_sets(X, random.permutation(90), 1), kernels.Matern()
+    sets, kernel = sampled_sets(X, random.permutation(90), 200, 1), kernels.Matern()
     likelihood = Likelihood(
         Sites(X, Y, masses, np.array([4.0, 6.0]), 7), sets, kernel, n_lengths, 1
     )

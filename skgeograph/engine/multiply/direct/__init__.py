@@ -63,7 +63,10 @@ class DirectProduct(Product):
     def cost(problem: Problem) -> Cost:
         (m, n), d = problem.shape, problem.n_features
         pairs = m * n / (2 if problem.symmetric else 1)
-        formula = 0.25e-9 if problem.kernel._formula() else 5e-9
+        facts = problem.kernel.facts
+        # A kernel with a cusp that falls faster than any power takes a root and an exponential.
+        compiled = 0.6e-9 if facts.kinks == (0.0,) and facts.lipschitz == np.inf else 0.25e-9
+        formula = compiled if problem.kernel._formula() else 5e-9
         if problem.sparse:
             # A column costs the square of its fill, until a dense product is cheaper.
             fills = np.bincount(problem.sources.indices) / n
