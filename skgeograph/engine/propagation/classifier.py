@@ -27,6 +27,8 @@ from .held_out import Spread
 from .known import Known, even_sample, neighbor_means
 from .stacking import choose_weights, log_shares, softmax, with_noise
 
+# On a thin manifold a wide kernel has a low rank, so this many anchors serve.
+_THIN_ANCHORS = 400
 # The nodes on which class shares and the mean confidence are estimated, at the most.
 _MAX_SAMPLE = 5000
 # The expected weights of the four `graph_scores`, the labels' frequencies and the three
@@ -191,7 +193,10 @@ def _weigh_experts(
     # The fewer the labels, the flatter the shares, and the more their deviations say.
     expected, units = (1 + known.scarcity) * _GRAPH_ALONE, np.ones(5)
     if frame is not None:
-        experts = kernel_experts(graph, points, frame, known, labelled[chosen])
+        anchors = labelled[chosen]
+        if problem.few_dimensions:
+            anchors = labelled[even_sample(Y.argmax(axis=1), _THIN_ANCHORS)]
+        experts = kernel_experts(graph, points, frame, known, anchors)
         held_out += [scores[labelled] for scores in experts.scores]
         ratio = _cut(graph, shares / class_masses) / _cut(graph, experts.ridge)
         expected = _expected_weights(known.scarcity, 0.0 if problem.few_dimensions else ratio)
@@ -214,7 +219,7 @@ def _weigh_experts(
         logits += _weighted(weights[5:], experts.scores)
         last, offsets = of_smoothed * experts.ridge, offsets + of_centroids * experts.offsets
         coefficients = _weighted([of_ridge, of_centroids], experts.coefficients)
-        kernel = tuple(frame), points[labelled[chosen]], coefficients
+        kernel = tuple(frame), points[anchors], coefficients
     carried = np.hstack([shares, relayed, last])
     model = Classifier(carried, class_masses, doubtful, of_graph, offsets, noise, kernel)
     return model, logits, model.from_logits(held_logits)
