@@ -91,6 +91,8 @@ def small_estimators():
     yield "smoothed", build(LaplacianRegressor, smoothing="auto").fit(rows, 1.0 * y), queries
     counted = build(SparsifiedSpectralClustering, n_clusters="auto", min_cluster_size=5)
     yield "hierarchy", counted.fit(tall[:120]), tall[115:]
+    marking = build(SparsifiedSpectralClustering, mark_noise=True).fit(tall[:100])
+    yield "noise_and_batch", marking.partial_fit(tall[100:120]), 3 * tall[115:]
     mixed = blobs(130, 30, radius=1.0)[0]  # Only clusters that overlap divide a vote.
     yield "overlapping", build(SparsifiedSpectralClustering).fit(mixed[:120]), mixed[115:]
     yield "linear", fit(KernelPCAApprox, rows, y, kernel="linear"), queries

@@ -1,16 +1,21 @@
 """Laplacian eigenmaps (Belkin and Niyogi, 2003) of a kernel graph."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from ..engine.multilevel.strays import DETACHED, FAINT
 from ..engine.spectral.eigen import require_eigenvector_memory
 from ..engine.spectral.eigenmap import Eigenmap, eigenmap, with_outliers
 from ..graph.blocks.arrays import is_dask
 from ..graph.build import build_graph
+from ..graph.copies import without_copies
+from ..graph.positions import positions
+from ..graph.presets import AutoKernel
 from ..graph.weighted import WeightedGraph
 from ..kernels import Kernel, LocallyScaled
 from ..utils.caller import warn_caller
@@ -20,10 +25,6 @@ from ..utils.validation import check_count
 from ._docs import with_shared_docs
 from ._graph_base import NODES_PER_EIGENVECTOR, RESIDUAL_PER_EPS, SparsifyingEstimator
 from ._lazy import by_blocks, transformed, wants_table
-
-# A group that keeps three quarters of its edges' weight to itself may be set aside as an outlier.
-# The graph of a kernel that is named by its formula loses only groups that are all but cut off.
-_OUTLIER_EIGENVALUE, _CUT_OFF_EIGENVALUE = 0.25, 1e-6
 
 
 @with_shared_docs
@@ -118,11 +119,17 @@ class SparsifiedSpectralEmbedding(
             eps = self._read_eps(run)
             nodes, kernel, _ = self._read_nodes(X, None, sample_weight, run, min_rows=2)
             nodes = nodes.coarsen(kernel, NODES_PER_EIGENVECTOR * count, run, eps)
+            if isinstance(kernel, AutoKernel):
+                nodes = without_copies(nodes, "smooth", NODES_PER_EIGENVECTOR * count, run)
             _require_nodes(count, len(nodes))
             graph = build_graph(nodes, kernel, "smooth", count + 2, run)
-            limit = _CUT_OFF_EIGENVALUE if isinstance(kernel, Kernel) else _OUTLIER_EIGENVALUE
+            # The graph of a kernel that is named by its formula loses only what is cut off.
+            detached = FAINT if graph.few_dimensions else DETACHED
+            detached *= not isinstance(kernel, Kernel)
+            locate = None if graph.points is None else partial(positions, nodes, run)
             with stage("finding eigenvectors"):
-                found = eigenmap(graph.weights, count, RESIDUAL_PER_EPS * eps, limit, run.rng)
+                tol = RESIDUAL_PER_EPS * eps
+                found = eigenmap(graph.weights, count, tol, detached, locate, run.rng)
             self.eigenvalues_ = found.values
             nearest_among = graph.nearest_among(run.n_threads)
             self._node_vectors = with_outliers(graph.weights, found, nearest_among)

@@ -72,10 +72,10 @@ def local_graphs(
 ) -> Iterator[LocalGraph]:
     """The graph of the kernel or, for the automatic one, each graph that is worth trying."""
     n_features = nodes.points.shape[1]
-    many = len(nodes) > _MIN_ROUGH_NODES and not nodes.sampled
-    rough = aim == "clusters" and isinstance(kernel, AutoKernel) and many
-    k = kernel.n_neighbors or neighbors_needed(n_features, aim)
-    lists = nodes.neighbors(k, run, rough=rough)
+    if isinstance(kernel, AutoKernel):
+        lists = automatic_lists(nodes, aim, run, kernel.n_neighbors)
+    else:
+        lists = nodes.neighbors(kernel.n_neighbors, run)
     few = n_features <= 3 or has_few_dimensions(lists.squared_distances)
     if isinstance(kernel, AutoKernel):
         chosen = local_kernels(lists.squared_distances, few, aim, kernel.n_neighbors)
@@ -89,6 +89,12 @@ def local_graphs(
         )
         graph.weights.choices.clear()  # They record what an earlier fit has run.
         yield graph
+
+
+def automatic_lists(nodes: Nodes, aim: Aim, run: Run, k: int | None = None) -> NeighborLists:
+    """The lists that the automatic kernel takes. Clusters of many nodes need only rough ones."""
+    rough = aim == "clusters" and len(nodes) > _MIN_ROUGH_NODES and not nodes.sampled
+    return nodes.neighbors(k or neighbors_needed(nodes.points.shape[1], aim), run, rough=rough)
 
 
 def neighbor_weights(

@@ -73,6 +73,11 @@ class Nodes(PointSet):
         return self.points if self.space.is_euclidean else None
 
     @property
+    def all_masses(self) -> Array:
+        """The mass of each node, even if all are one."""
+        return np.ones(len(self)) if self.masses is None else self.masses
+
+    @property
     def row_mass(self) -> float:
         """The mass of one row that was seen."""
         return 1.0

@@ -9,7 +9,7 @@ from ...utils.parallel import single_threaded_blas
 from ...utils.typing import Array, Weights
 from ..multilevel.contraction import contract_to
 from ..multilevel.level import Level, renumber
-from ..solve.base import StoredGraph
+from ..solve.base import Graph, StoredGraph
 from ..spectral.eigen import require_eigenvector_memory, smallest_eigenpairs
 from .search import Result
 
@@ -42,10 +42,10 @@ class Spectrum:
     loops: Array | None = None
 
     @classmethod
-    def of(cls, result: Result, count: int, rng: np.random.Generator) -> Self:
-        """The spectrum of a fit with `count` clusters. An outlier gets the row of its host."""
+    def of(cls, result: Result, graph: Graph, count: int, rng: np.random.Generator) -> Self:
+        """The spectrum of a fit with `count` clusters. A stray gets the row of its host."""
         clusters, hosts = result.clusters, result.hosts
-        core, graph = clusters.labels >= 0, clusters.graph
+        core = clusters.labels >= 0
         if clusters.vectors is not None:
             index = None if core.all() else (np.cumsum(core) - 1)[hosts]
             return cls(count, clusters.values, clusters.vectors[:, :count], index)
@@ -53,16 +53,12 @@ class Spectrum:
             # Any basis of the null space is valid, and the clusters' indicators are the plainest.
             volumes = np.bincount(clusters.labels[core], graph.volumes[core])
             return cls(count, np.zeros(count + 1), np.diag(volumes**-0.5), clusters.labels[hosts])
-        if clusters.pyramid is None:
-            level, index = Level.of(graph.coarse_graph), np.arange(len(graph.coarse_graph.masses))
-        else:
-            level, index = clusters.pyramid.top, clusters.pyramid.index
-        index = graph.prolong(index)[hosts]
+        level, index = clusters.pyramid.top, graph.prolong(clusters.pyramid.index)[hosts]
         used = np.bincount(index, minlength=level.n_nodes) > 0
         index = renumber(index)
         loops = (level.volumes - level.degrees)[used]
         level = level.subgraph(used)
-        # Edges to outliers are dropped from the volumes, so that the first eigenvalue is zero.
+        # Edges to strays are dropped from the volumes, so that the first eigenvalue is zero.
         kept = StoredGraph(level.W, level.masses, np.maximum(loops, 0))
         if level.W.size > _MAX_KEPT_WEIGHTS:
             size = max(_KEPT_NODES, 4 * count)

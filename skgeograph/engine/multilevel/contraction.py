@@ -10,7 +10,6 @@ from ...utils.parallel import slices
 from ...utils.typing import Array, Weights
 from .level import Level, sparse_indicator
 from .moves import LocalMoves
-from .outliers import DETACHED
 
 # Local moves at resolution r end with about this many times r groups.
 _GROUPS_PER_RESOLUTION = 4
@@ -25,6 +24,8 @@ _SLACK, _MAX_RESOLUTION_FALL = 1.5, 6.0
 _COMMUNITIES_PER_RESOLUTION, _COMMUNITY_ROUNDS, _COMMUNITY_TRIES = 12, 10, 2
 # In a nearly complete graph no edge stands out, so groups are found on a node's strongest edges.
 _CROWDED_FRACTION, _CROWDED_DEGREE, _STRONGEST = 0.25, 30, 10
+# A node that keeps all but this fraction of its volume to itself is never forced into a group.
+_LOOSE = 0.1
 _BLOCK_ENTRIES = 1 << 21
 
 
@@ -107,7 +108,7 @@ def _with_closest(level: Level, max_volume: float) -> Array:
     stay apart.
     """
     W, n = sp.csr_array(level.W), level.n_nodes
-    attached = level.degrees >= DETACHED * level.volumes
+    attached = level.degrees >= _LOOSE * level.volumes
     ratios = W.data * (attached * level.volumes.sum() / level.volumes).take(W.indices)
     sizes, best = np.diff(W.indptr), np.zeros(n)
     best[sizes > 0] = np.maximum.reduceat(ratios, W.indptr[:-1][sizes > 0])

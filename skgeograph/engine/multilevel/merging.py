@@ -9,8 +9,6 @@ sampling", 2018.
 Sumengen et al., "Scaling hierarchical agglomerative clustering to billion-sized datasets", 2021.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
@@ -21,41 +19,18 @@ from .level import Level, renumber
 # A hub takes one of its leaves a round, so after this many rounds, nodes are merged in bulk.
 _EXACT_ROUNDS = 50
 
-# The closeness of the two ends of each edge, from the level and its edges' ends and weights.
-Linkage = Callable[[Level, Array, Array, Array], Array]
 
-
-def average_linkage(level: Level, tails: Array, heads: Array, weights: Array) -> Array:
+def _average_linkage(level: Level, tails: Array, heads: Array, weights: Array) -> Array:
     """Weight over that expected by chance: the resolution below which a merge adds modularity."""
     return weights / level.volumes[tails] * (level.volumes.sum() / level.volumes)[heads]
 
 
-def normalized_cut_linkage(level: Level, tails: Array, heads: Array, weights: Array) -> Array:
-    """The fall in the normalised cut. Unlike modularity, it has no liking for equal sizes."""
-    cuts, volumes = level.degrees, level.volumes
-    apart = cuts / volumes
-    together = (cuts[tails] + cuts[heads] - 2 * weights) / (volumes[tails] + volumes[heads])
-    return apart[tails] + apart[heads] - together
-
-
-def small_first(linkage: Linkage, min_volume: float) -> Linkage:
-    """The linkage, but with every node below this volume merged before any two larger ones."""
-
-    def closeness(level: Level, tails: Array, heads: Array, weights: Array) -> Array:
-        values, small = linkage(level, tails, heads, weights), level.volumes < min_volume
-        return values + (small[tails] | small[heads]) * (1 + 2 * np.abs(values).max(initial=0))
-
-    return closeness
-
-
-def merge(
-    level: Level, count: int, linkage: Linkage = average_linkage, above: float = -np.inf
-) -> Array:
-    """Merge nodes until `count` are left, or until no edge has a linkage above `above`."""
+def merge(level: Level, count: int, above: float = 0.0) -> Array:
+    """Merge nodes by average linkage until `count` are left, or no linkage is `above` that."""
     labels, rounds = np.arange(level.n_nodes), 0
     while (surplus := level.n_nodes - count) > 0:
         tails, heads, weights = level.edges()
-        closeness = linkage(level, tails, heads, weights)
+        closeness = _average_linkage(level, tails, heads, weights)
         edges = np.flatnonzero(closeness > above)
         if not len(edges):
             break

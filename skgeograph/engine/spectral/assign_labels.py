@@ -1,10 +1,12 @@
 """From eigenvectors to clusters."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
 from sklearn.cluster import KMeans
+from sklearn.exceptions import ConvergenceWarning
 
 from ...utils.pairwise import squared_norms, unit_rows
 from ...utils.parallel import single_threaded_openmp
@@ -70,6 +72,14 @@ def spherical_kmeans(vectors: Array, masses: Array, rng: np.random.Generator) ->
     if (nearest == labels).all() and np.bincount(labels, minlength=len(start)).all():
         return labels
     return _fit_kmeans(points, masses, init=start).labels_
+
+
+def plain_kmeans(points: Array, masses: Array, count: int, rng: np.random.Generator) -> Array:
+    """k-means of any points, from a few random starts."""
+    with single_threaded_openmp(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # The caller counts the clusters.
+        model = KMeans(count, n_init=3, random_state=int(rng.integers(2**31)))
+        return model.fit_predict(points, sample_weight=np.array(masses))
 
 
 def _centres(points: Array, masses: Array, labels: Array) -> Array:

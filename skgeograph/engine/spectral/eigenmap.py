@@ -1,9 +1,4 @@
-"""The eigenvectors of a Laplacian eigenmap, with outliers set aside.
-
-A tiny group that is barely attached has an eigenvector of its own, with a tiny eigenvalue. On that
-coordinate all other nodes shrink to a dot. Such groups are left out, and the eigenvectors are
-those of the graph on the other nodes.
-"""
+"""The coordinates of a Laplacian eigenmap, with strays set aside and a place for each component."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,18 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...utils.typing import Array
+from ..multilevel.level import Level
+from ..multilevel.strays import stray_groups, stray_mass
 from ..solve.base import Graph
 from .eigen import smallest_eigenpairs
 
-# A group of outliers holds at most this fraction of the rows, and that of their square root.
-_MAX_GROUP_FRACTION, _MAX_GROUP_ROOTS = 0.02, 1 / 3
 # Where small groups hold more than this fraction of the nodes, they are the data's structure.
-_MAX_OUTLIER_FRACTION = 0.1
-# An eigenvector belongs to a group if it stays below this fraction of its peak elsewhere, and
-# the group holds this fraction of its squared norm.
-_DOT, _OWN_NORM = 0.05, 0.9
-# Each round inspects twice as many eigenvectors as the last, up to this many beyond those wanted.
-_MAX_ROUNDS, _MAX_SPARE_VECTORS = 8, 32
+_MAX_STRAY_FRACTION = 0.1
 
 
 class Eigenmap(NamedTuple):
@@ -35,7 +25,7 @@ class Eigenmap(NamedTuple):
     vectors : ndarray of shape (n_kept, count)
         The eigenvectors, on the nodes that were kept.
     kept : ndarray of bool of shape (n_nodes,)
-        The nodes that are no outliers.
+        The nodes that are no strays.
     n_components : int
         The number of connected components among them.
     """
@@ -47,65 +37,63 @@ class Eigenmap(NamedTuple):
 
 
 def eigenmap(
-    graph: Graph, count: int, tol: float, max_outlier_eigenvalue: float, rng: np.random.Generator
+    graph: Graph,
+    count: int,
+    tol: float,
+    detached: float,
+    positions: Callable[[Array], Array] | None,
+    rng: np.random.Generator,
 ) -> Eigenmap:
-    """The `count` smallest eigenpairs after the constant one, of the graph without its outliers.
+    """The `count` smallest eigenpairs after the constant one, of the graph without its strays.
 
-    A group is an outlier only if its eigenvalue is at most `max_outlier_eigenvalue`.
+    `detached` is that of `stray_groups`. `positions` takes the group of each node, and gives
+    coordinates for the groups. It is None if the nodes have no distances.
     """
-    total = float(graph.masses.sum())
-    max_mass = min(_MAX_GROUP_FRACTION * total, _MAX_GROUP_ROOTS * np.sqrt(total))
-
     # Nodes without edges have no coordinates to find, however many they are.
     kept = (np.bincount(graph.components) > 1)[graph.components]
+    strays = stray_groups(Level.of(graph.coarse_graph), stray_mass(graph.masses), detached)
+    strays = kept & graph.prolong(strays >= 0)
+    if strays.sum() <= _MAX_STRAY_FRACTION * kept.sum():
+        kept &= ~strays
     if kept.sum() <= count + 1:
         kept[:] = True
     inner = graph if kept.all() else graph.subgraph(kept)
-    min_nodes = max(count + 2, (1 - _MAX_OUTLIER_FRACTION) * kept.sum())
-
-    def can_drop(outliers: Array) -> bool:
-        return bool(outliers.any() and (~outliers).sum() >= min_nodes)
-
-    wanted = count + 1
-    for rounds_left in reversed(range(_MAX_ROUNDS)):
-        outliers = _small_components(inner, max_mass)
-        if can_drop(outliers):
-            kept[kept], inner = ~outliers, inner.subgraph(~outliers)
-        values, vectors = smallest_eigenpairs(inner, min(wanted, len(inner.masses)), tol, rng)
-        n_components = int(inner.components.max()) + 1
-        suspects = vectors[:, n_components : np.searchsorted(values, max_outlier_eigenvalue)]
-        owners = [_owners(inner, vector, max_mass) for vector in suspects.T]
-        in_use = owners[: max(0, count + 1 - n_components)]
-        if not rounds_left or not np.any(in_use):
-            break
-        outliers = np.any(owners, axis=0)
-        if not can_drop(outliers):
-            break
-        kept[kept], inner = ~outliers, inner.subgraph(~outliers)
-        wanted = min(2 * wanted, count + 1 + _MAX_SPARE_VECTORS)
-    # The constant vector is dropped, so the null space is first turned to have it as an axis.
-    null = vectors[:, :n_components]
-    null[:] = null @ np.linalg.qr((inner.volumes @ null)[:, None], mode="complete")[0]
-    return Eigenmap(values[1 : count + 1], vectors[:, 1 : count + 1].copy(), kept, n_components)
+    components = inner.components
+    n_components = int(components.max()) + 1
+    values, vectors = np.zeros(count + 1), np.empty((len(components), count + 1))
+    if n_components <= count:
+        values, vectors = smallest_eigenpairs(inner, count + 1, tol, rng)
+    else:  # The solver records that the components give the eigenvectors.
+        smallest_eigenpairs(inner, 1, tol, rng)
+    if n_components > 1:
+        groups = np.full(len(kept), n_components)
+        groups[kept] = components
+        means = None if positions is None else positions(groups)[:n_components]
+        places = _places(
+            np.bincount(components, inner.volumes), means, min(count, n_components - 1)
+        )
+        vectors[:, 1:n_components] = places[components]
+    return Eigenmap(values[1:], vectors[:, 1:].copy(), kept, n_components)
 
 
-def _small_components(graph: Graph, max_mass: float) -> Array:
-    """The nodes of light components, and of single nodes, however often they are repeated."""
-    components = graph.components
-    small = (np.bincount(components, graph.masses) <= max_mass) | (np.bincount(components) == 1)
-    return small[components]
+def _places(volumes: Array, means: Array | None, count: int) -> Array:
+    """`count` orthonormal eigenvectors of eigenvalue zero, as one row for each component.
 
-
-def _owners(graph: Graph, vector: Array, max_mass: float) -> Array:
-    """The nodes of the light groups to which an eigenvector is confined. None may be marked."""
-    peak = np.abs(vector) > _DOT * np.abs(vector).max()
-    widespread = peak.mean() > _MAX_OUTLIER_FRACTION
-    if widespread or graph.volumes @ (peak * vector**2) < _OWN_NORM:
-        return np.zeros_like(peak)
-    coarse, cells = graph.coarse_graph, graph.coarse_index
-    coarse_peak = peak if cells is None else np.bincount(cells, peak) > 0
-    groups = coarse.subgraph(coarse_peak)
-    return graph.prolong(coarse_peak) & _small_components(groups, max_mass).all()
+    Any vector that is constant on each component is one. Those are chosen that follow the
+    components' `means` and keep all of them apart.
+    """
+    n, roots = len(volumes), np.sqrt(volumes)[:, None]
+    # Without means, the components lie evenly around a closed curve, the largest first.
+    ranks = np.argsort(np.argsort(-volumes, kind="stable"))[:, None] + 0.25
+    waves = np.arange(count)
+    places = np.cos(2 * np.pi * ranks * (waves // 2 + 1) / n - np.pi / 2 * (waves % 2))
+    if means is not None:
+        left, lengths, _ = np.linalg.svd(means - means.mean(axis=0), full_matrices=False)
+        axes = left[:, :count][:, lengths[:count] > 0.01 * lengths[0]]
+        # Half of each coordinate is its rank, so that close or concentric components come apart.
+        ranked = np.argsort(np.argsort(axes, axis=0, kind="stable"), axis=0) / n
+        places[:, : axes.shape[1]] = axes / np.ptp(axes, axis=0) + ranked
+    return np.linalg.qr(roots * np.hstack([np.ones((n, 1)), places]))[0][:, 1:] / roots
 
 
 def with_outliers(

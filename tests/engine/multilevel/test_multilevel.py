@@ -1,4 +1,4 @@
-"""Contraction, local moves, merging and the consensus, against plain dense versions."""
+"""Contraction, local moves, merging and strays, against plain dense versions."""
 
 import numpy as np
 import pytest
@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.cluster.hierarchy import cut_tree, linkage
 from sklearn.metrics import adjusted_rand_score as agreement
 
-from skgeograph.engine.multilevel import consensus, contraction, features, merging, outliers
-from skgeograph.engine.multilevel.level import Level, renumber
+from skgeograph.engine.multilevel import contraction, merging
+from skgeograph.engine.multilevel.level import Level
 from skgeograph.engine.multilevel.moves import LocalMoves, fitted_resolution
+from skgeograph.engine.multilevel.strays import stray_groups
 from skgeograph.engine.solve.base import StoredGraph
 
 FORMS = ["dense", "sparse", "compiled"]
@@ -93,15 +94,11 @@ def test_merging_in_rounds_is_average_linkage(count):
     assert agreement(expected, merging.merge(even, count)) == 1
 
 
-def test_a_star_is_merged_in_few_rounds():
-    star, rounds = np.zeros((1000, 1000)), []
+def test_a_star_is_merged_in_few_rounds(monkeypatch):
+    star, rounds, contract = np.zeros((1000, 1000)), [], Level.contract
     star[0, 1:] = star[1:, 0] = 1
-
-    def counted(*arguments):
-        rounds.append(1)
-        return merging.average_linkage(*arguments)
-
-    assert len(set(merging.merge(level_of(star), 3, counted))) == 3 and len(rounds) < 100
+    monkeypatch.setattr(Level, "contract", lambda *given: rounds.append(1) or contract(*given))
+    assert len(set(merging.merge(level_of(star), 3))) == 3 and 0 < len(rounds) < 100
 
 
 def test_merging_stops_at_the_components():
@@ -120,65 +117,19 @@ def test_contraction_reaches_its_size_and_keeps_blocks_apart(form, inside, betwe
     assert len(set(zip(groups, y, strict=True))) == coarse.n_nodes
 
 
-def test_a_dendrogram_is_cut_as_scipy_cuts_it():
-    points = np.random.default_rng(0).normal(size=(200, 3))
-    tree, expected = features.ward_tree(points + 1e3), linkage(points, "ward")
-    for count in (1, 5, 199):
-        assert agreement(cut_tree(expected, count)[:, 0], features.cut_dendrogram(tree, count)) == 1
-
-
-@pytest.mark.parametrize("convert", [np.asarray, sp.csr_array])
-@pytest.mark.parametrize("n_features", [60, 300])
-def test_principal_components_keep_the_distances_of_data_of_low_rank(convert, n_features):
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(120, 8)) @ rng.normal(size=(8, n_features)) + 3
-    found = features.principal_components(convert(X), np.ones(120), rng)
-    ratios = np.linalg.norm(found[1:] - found[0], axis=1) / np.linalg.norm(X[1:] - X[0], axis=1)
-    assert found.shape == (120, 50)
-    assert_allclose(ratios, ratios[0], rtol=1e-3)
-
-
-def test_the_consensus_outvotes_each_clusterings_own_mistakes():
-    W, y = planted([100] * 4, 0.2, 0.01)
-    rng = np.random.default_rng(0)
-    flawed = [
-        rng.permutation(4)[np.where(np.arange(400) % 5 == i, (y + 1) % 4, y)] for i in range(5)
-    ]
-    assert max(agreement(y, each) for each in flawed) < 0.7
-    assert agreement(y, consensus.consensus(level_of(W), flawed, 4)) == 1
-
-
-def test_a_far_cleaner_cut_outvotes_a_majority():
-    W, y = planted([300, 60], 0.2, 0.0005)
-    halves = 1 * (np.arange(360) < 150)
-    assert agreement(y, consensus.consensus(level_of(W), [halves, halves, halves, y], 2)) == 1
-
-
-def test_the_best_start_has_the_cleanest_cut_into_enough_clusters():
-    W, y = planted([100, 100, 100], 0.2, 0.01)
-    joined_and_halved = np.repeat([0, 1, 2], [200, 50, 50])
-    starts = [joined_and_halved, y // 2, y, joined_and_halved]
-    assert consensus.best_clustering(level_of(W), starts, 3) is y
-
-
-def test_the_weighted_rand_index_is_that_of_repeated_rows():
-    rng = np.random.default_rng(0)
-    first, counts = rng.integers(4, size=200), rng.integers(100, 300, size=200)
-    second = np.where(rng.random(200) < 0.3, rng.integers(6, size=200), first)
-    expected = agreement(np.repeat(first, counts), np.repeat(second, counts))
-    assert consensus.adjusted_rand_index(first, second, counts) == pytest.approx(expected, abs=1e-3)
-
-
-def test_only_small_detached_groups_are_outliers():
+@pytest.mark.parametrize("form", ["dense", "sparse"])
+def test_only_small_detached_groups_are_strays(form):
     W, y = planted([200, 8, 30], 0.9, 0.0005)
-    assert_array_equal(outliers.detached_nodes(level_of(W), 20), y == 1)
+    assert_array_equal(stray_groups(level_of(W, form), 20), np.where(y == 1, 0, -1))
 
 
-@pytest.mark.parametrize(("between", "promoted"), [(0.0001, True), (0.1, False)])
-def test_outliers_replace_only_a_boundary_that_is_plainly_worse_than_the_rest(between, promoted):
-    W, y = planted([200, 200], 0.3, between)
-    W = sp.block_diag([W, 1 - np.eye(12)]).toarray()
-    labels = np.append(renumber(2 * y + (np.arange(400) < 100)), np.full(12, -1))
-    result = outliers.promote_outliers(level_of(W), labels, 1.0)
-    assert agreement(result, np.append(y, np.full(12, 2)) if promoted else labels) == 1
-    assert (result >= 0).all() == promoted
+def test_small_groups_that_hold_most_of_the_graph_are_no_strays():
+    assert stray_groups(level_of(planted([8] * 20, 0.9, 0)[0]), 20).max() == -1
+
+
+@pytest.mark.parametrize("is_bridge", [False, True])
+def test_a_group_that_links_two_large_parts_is_no_stray(is_bridge):
+    W, y = planted([100, 100, 8], 0.9, 0)
+    W[0, 200] = W[200, 0] = 0.1
+    W[100, 201] = W[201, 100] = 0.1 * is_bridge
+    assert_array_equal(stray_groups(level_of(W), 20) >= 0, (y == 2) & (not is_bridge))
