@@ -73,10 +73,9 @@ class Splits:
         if len(counts) == 1 or self.evidence.directions is None:
             return int(counts[0])
         clarities = np.array([self._clarity(count) for count in counts.tolist()])
-        best = int(counts[np.argmax(clarities * counts ** (np.log(resolution) / 4))])
-        if self.evidence.spheres is None and resolution <= 1 and self._is_random(best):
-            return int(counts[0])
-        return best
+        if self.evidence.spheres is None and resolution <= 1:
+            clarities[[self._is_random(count) for count in counts.tolist()]] = -np.inf
+        return int(counts[np.argmax(clarities * counts ** (np.log(resolution) / 4))])
 
     def possible_counts(self, resolution: float = 1.0) -> Array:
         """The rising counts of the levels that part all that is certain, and only at valleys."""

@@ -13,7 +13,7 @@ from ..multilevel.level import renumber
 from ..multilevel.pyramid import Pyramid
 from ..plan import Step
 from ..solve.base import StoredGraph
-from ..spectral.assign_labels import spherical_kmeans
+from ..spectral.assign_labels import plain_kmeans, spherical_kmeans
 from ..spectral.cuts import cut_cost
 from ..spectral.eigen import require_eigenvector_memory
 from ..spectral.merge import join_groups
@@ -27,6 +27,7 @@ from .tree import MAX_LINKED, Tree
 _MAX_EIGENVECTORS = 50
 # Clusters that cut less than this fraction of what chance would are long and thin.
 _THIN_CUT = 0.02
+_KMEANS_STARTS = 10
 
 _COMPONENTS = Step("components", True, "The connected components leave no choice.")
 _CONSENSUS = Step("consensus", True, "Trees, modularity and k-means vote, from several starts.")
@@ -146,6 +147,10 @@ def _joined_components(core: Core, components: Array, count: int) -> Array:
     if positions is None or core.request.few_dimensions or components.max() >= MAX_LINKED:
         return renumber(join_groups(positions, components, masses, count))
     means, sizes = group_centroids(positions, masses, components)
+    if len(means) >= 2 * count:  # Among many, linkage would only peel off the farthest.
+        labels = renumber(plain_kmeans(means, sizes, count, core.request.rng, _KMEANS_STARTS))
+        if labels.max() + 1 == count:
+            return labels[components]
     return Tree.of_points(means, sizes, "average").cut(count, sizes.mean() / 4)[components]
 
 

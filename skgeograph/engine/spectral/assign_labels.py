@@ -74,11 +74,13 @@ def spherical_kmeans(vectors: Array, masses: Array, rng: np.random.Generator) ->
     return _fit_kmeans(points, masses, init=start).labels_
 
 
-def plain_kmeans(points: Array, masses: Array, count: int, rng: np.random.Generator) -> Array:
+def plain_kmeans(
+    points: Array, masses: Array, count: int, rng: np.random.Generator, n_starts: int = 3
+) -> Array:
     """k-means of any points, from a few random starts."""
     with single_threaded_openmp(), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # The caller counts the clusters.
-        model = KMeans(count, n_init=3, random_state=int(rng.integers(2**31)))
+        model = KMeans(count, n_init=n_starts, random_state=int(rng.integers(2**31)))
         return model.fit_predict(points, sample_weight=np.array(masses))
 
 
