@@ -31,6 +31,8 @@ _TYPICAL_COUNT = 8
 _MAX_HOSTS = 50_000
 # A pile of equal rows is this many times as heavy as its neighbours.
 _PILE = 3
+# Where most rows are copies, a cluster holds more than this many groups of them.
+_GROUPS_PER_CLUSTER = 2
 
 
 class Clustering(NamedTuple):
@@ -80,6 +82,11 @@ def _counted_once(nodes: Nodes, kernel: GraphKernel, settings: Settings, run: Ru
     copies, masses = find_copies(nodes, "clusters", run), nodes.all_masses
     if _are_clusters(nodes, copies, kernel, settings, run):
         return _Prepared.of(nodes)._replace(remote=copies.groups)
+    tight = np.bincount(copies.groups) > 1
+    if tight[copies.groups].mean() > 0.5 and tight.sum() <= _GROUPS_PER_CLUSTER * (
+        settings.count or 0
+    ):
+        return _Prepared.of(nodes)  # So few groups are the clusters or their parts, and no copies.
     merged, sizes, remote = copies.nodes, np.bincount(copies.places, masses), copies.remote
     z, neighbors, _ = automatic_lists(merged, "clusters", run)
     scores = OutlierScores.of_lists(z, neighbors).scores

@@ -9,6 +9,7 @@ References
 Fred and Jain, "Combining multiple clusterings using evidence accumulation", 2005.
 """
 
+from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
@@ -41,6 +42,8 @@ _MOVES, _KMEANS_STEPS = 3, 10
 _VOTE_POWER, _COUNT_POWER = 4.0, 1.3
 # Clusters of even size stand unless this much more of the mass is cut off without a valley.
 _EVEN_MARGIN = 0.05
+# A lump holds this many mean clusters. Valleys are to spare if they part this many times the count.
+_LUMP, _SPARE = 4, 1.25
 # Between the clusters of k-means, a dip of the density to a fifth is a plain gap.
 _GAP = np.log(0.2)
 
@@ -59,9 +62,13 @@ def consensus_clusters(
     count: int,
     min_mass: float | None,
     rounding: Rounding | None,
+    certain_count: Callable[[], int],
     rng: np.random.Generator,
 ) -> Array:
-    """`count` clusters of the nodes. With a `rounding`, it replaces k-means among the voters."""
+    """`count` clusters of the nodes. With a `rounding`, it replaces k-means among the voters.
+
+    `certain_count` gives the number of groups that deep valleys part.
+    """
     level = evidence.level
     size = max(min(_PIECES, level.n_nodes // 6), _PIECES_PER_CLUSTER * count)
     min_mass = min_mass or LEAST_SHARE * level.masses.sum() / count
@@ -84,6 +91,10 @@ def consensus_clusters(
         _doubt(seen, labels) for labels in (even, _agreed(by_trees, None, level, count, min_mass))
     ]
     labels = even if doubts[0][0] <= doubts[1][0] + _EVEN_MARGIN else everyone
+    # With valleys to spare, every cut is clean. Edges then peel off small groups and lump the rest.
+    is_lumped = np.bincount(labels, level.masses).max() > _LUMP * level.masses.sum() / count
+    if is_lumped and certain_count() > _SPARE * count:
+        return _agreed(by_kmeans, None, level, count, min_mass)
     if doubts[0][1] and doubts[1][1] and count < level.n_nodes:
         return _by_positions(seen, count, rng, labels)
     return labels

@@ -105,7 +105,13 @@ def _consensus(core: Core, components: Array, count: int) -> Array:
     rounding = None if settings.assign_labels == "kmeans" else ROUNDINGS[settings.assign_labels]
     with stage("comparing clusterings"):
         return consensus_clusters(
-            core.evidence, components, count, settings.min_mass, rounding, core.request.rng
+            core.evidence,
+            components,
+            count,
+            settings.min_mass,
+            rounding,
+            lambda: core.splits.possible_counts()[0],
+            core.request.rng,
         )
 
 
