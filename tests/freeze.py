@@ -24,6 +24,7 @@ from skgeograph import (
     KernelRidgeApprox,
     LaplacianLabelPropagation,
     LaplacianRegressor,
+    NeighborGraph,
     SparsifiedSpectralClustering,
     SparsifiedSpectralEmbedding,
     compat,
@@ -110,6 +111,7 @@ def metric_estimators():
         ("haversine", X[:, :2] / 10, "haversine", None),
         ("jaccard", 1.0 * (np.tile(X, 5) > np.linspace(-3, 3, 20)), "jaccard", None),
         ("missing", np.where(np.eye(55, 4), np.nan, X), "nan_euclidean", None),
+        ("gower", np.where(np.eye(55, 4), np.nan, X.round()), "gower", {"categorical": [1]}),
         ("function", X, cityblock, {"w": np.arange(1.0, 5)}),
         ("distances", table, "precomputed", None),
         ("sparse_distances", lists, "precomputed", None),
@@ -220,6 +222,17 @@ def estimators():
             yield f"{type(model).__name__}-{name}", saved
 
 
+def neighbor_graphs():
+    X = blobs(55, 4, radius=3.0)[0]
+    for name, metric, weights in [
+        ("default", "euclidean", None),
+        ("weighted", "cosine", np.arange(45) % 4),
+    ]:
+        graph = NeighborGraph(5, metric=metric).fit(X[:45], sample_weight=weights)
+        saved = {"graph": graph, "own": graph.kneighbors(), "new": graph.kneighbors(X[45:])}
+        yield name, saved | {"queries": X[45:]}
+
+
 def engine_objects():
     """A file name and its contents, for each kernel's graph and for each saved operator."""
     rng = np.random.default_rng(0)
@@ -276,5 +289,6 @@ def save_missing(folder, files):
 
 if __name__ == "__main__":
     save_missing(FOLDER / f"format_{FORMAT_VERSION}", estimators())
+    save_missing(FOLDER / f"format_{FORMAT_VERSION}" / "graph", neighbor_graphs())
     save_missing(FOLDER / f"format_{FORMAT_VERSION}" / "engine", engine_objects())
     save_missing(FOLDER / f"format_{FORMAT_VERSION}" / "compat", compat_estimators())

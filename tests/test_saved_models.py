@@ -115,6 +115,13 @@ def test_a_model_keeps_the_search_of_the_release_that_fitted_it(kind, monkeypatc
     assert_array_equal(answers(pickle.loads(saved)), approximate)
 
 
+@each_file("graph/*")
+def test_a_saved_neighbor_graph_lists_the_same_rows(path):
+    saved = joblib.load(path)
+    assert_allclose(saved["graph"].kneighbors(), saved["own"], atol=1e-9)
+    assert_allclose(saved["graph"].kneighbors(saved["queries"]), saved["new"], atol=1e-9)
+
+
 @each_file("engine/graph-*")
 def test_a_saved_graph_and_its_kernel_multiply_the_same(path):
     saved = joblib.load(path)

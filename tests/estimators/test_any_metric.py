@@ -104,8 +104,10 @@ def test_a_name_a_function_and_a_matrix_give_the_same_answers(kind, weighted):
 def test_the_output_of_a_neighbours_transformer_serves_like_the_rows(kind):
     X, y = blobs(150, radius=3.0)
     lists = KNeighborsTransformer(n_neighbors=45).fit(X[:120])
-    model = fit(kind, lists.transform(X[:120]), y[:120], metric="precomputed")
-    expected = answer(fit(kind, X[:120], y[:120], metric="minkowski"), X[110:])
+    # The refinement of labels also reads the rows themselves, where it has them.
+    plain = {"refine": False} if kind is LaplacianLabelPropagation else {}
+    model = fit(kind, lists.transform(X[:120]), y[:120], metric="precomputed", **plain)
+    expected = answer(fit(kind, X[:120], y[:120], metric="minkowski", **plain), X[110:])
     assert model.plan_.neighbors.method == "precomputed"
     found = answer(model, lists.transform(X[110:]))
     if kind is Clustering:

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from ...utils import progress
 from ...utils.typing import Array, Sparse
 from .evidence import Evidence
 from .tree import CHANCE_EDGES, Tree
@@ -26,7 +27,7 @@ def valley_depths(evidence: Evidence, parts: Array, tree: Tree, min_mass: float)
         return depths
     W, measured = sp.csr_array(level.W), (tree.lighter_sides >= min_mass) & np.isfinite(depths)
     members = np.split(np.argsort(parts, kind="stable"), np.bincount(parts).cumsum()[:-1])
-    for step, (first, second) in enumerate(tree.pairs.tolist()):
+    for step, (first, second) in enumerate(progress.counted(tree.pairs.tolist(), len(depths))):
         groups = members[first], members[second]
         if measured[step]:
             between, within = _fluxes(W, spheres, groups) / unit + CHANCE_EDGES
