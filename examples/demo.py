@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from sklearn.datasets import load_digits, load_sample_image
 from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics.cluster import contingency_matrix
 from sklearn.model_selection import cross_val_score
 from sklearn.neighbors import KNeighborsClassifier
 
@@ -50,10 +51,14 @@ def show_digits(axes):
     kept = cross_val_score(KNeighborsClassifier(), embedding, y).mean()
     print(f"accuracy {kept:.3f} for nearest neighbours there")
 
-    positions = ClusterDisplay.from_estimator(clustering, X, ax=axes[0]).positions
-    axes[0].set_title(f"Clusters of digits (adjusted Rand index {agreement:.2f})")
+    # Each cluster takes the name and the colour of its commonest digit.
+    names = contingency_matrix(clustering.labels_, y).argmax(axis=1)
+    digits = names[clustering.labels_]
+    display = ClusterDisplay.from_estimator(clustering, X, digits, names=names, ax=axes[0])
+    axes[0].get_legend().remove()
+    axes[0].set_title(f"Clusters, by commonest digit (ARI {agreement:.2f})")
     title = f"From {LABELS_PER_CLASS} labels a class (accuracy {accuracy:.2f})"
-    ClusterDisplay(positions, labels, title=title).plot(axes[1])
+    ClusterDisplay(display.positions, labels, title=title).plot(axes[1])
     EmbeddingDisplay(embedding, values=y, title="Kernel PCA, with the true classes").plot(axes[2])
 
 

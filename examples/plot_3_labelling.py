@@ -1,23 +1,24 @@
 """
-Which rows should I label?
-==========================
+Which rows should I label, and which labels are wrong?
+======================================================
 
-Labels are expensive. :class:`~skgeograph.LaplacianLabelPropagation` spreads a few of them over
-1,797 digits, and ``suggest_rows`` says which rows are most worth labelling next.
+Labels are expensive, and some are mistaken. :class:`~skgeograph.LaplacianLabelPropagation` spreads
+a few of them over 1,797 digits, says which rows to label next, and then finds the mistakes.
 """
 
 # %%
-# Label in rounds
-# ---------------
-# We start with one label of each digit, and add ten a round. The true classes stand in for the
-# person who would give the labels.
+# Label in rounds, on one graph
+# -----------------------------
+# The neighbours are found once, for all rounds. We start with one label of each digit, and add ten
+# a round. The true classes stand in for the person who would give the labels.
 import numpy as np
 from sklearn.datasets import load_digits
 
-from skgeograph import LaplacianLabelPropagation
+from skgeograph import LaplacianLabelPropagation, NeighborGraph
 
 X, y = load_digits(return_X_y=True)
-BATCH, ROUNDS = 10, 7
+graph = NeighborGraph().fit(X)
+BATCH, ROUNDS = 10, 8
 
 
 def suggested(model, known, rng):
@@ -28,14 +29,14 @@ def at_random(model, known, rng):
     return rng.choice(np.flatnonzero(known < 0), BATCH, replace=False)
 
 
-def rounds(choose, seed):
-    """The fitted model and the labels that it was given, in each round."""
+def accuracies(choose, seed):
+    """The accuracy on the rows without a label, in each round."""
     rng, known = np.random.default_rng(seed), np.full(len(y), -1)
     for digit in range(10):
         known[rng.choice(np.flatnonzero(y == digit))] = digit
     for _ in range(ROUNDS):
-        model = LaplacianLabelPropagation(random_state=0).fit(X, known)
-        yield model, known.copy()
+        model = LaplacianLabelPropagation(random_state=0).fit(graph, known)
+        yield np.mean((model.transduction_ == y)[known < 0])
         rows = choose(model, known, rng)
         known[rows] = y[rows]
 
@@ -47,24 +48,33 @@ def rounds(choose, seed):
 import matplotlib.pyplot as plt
 
 _, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
-counts = 10 + BATCH * np.arange(ROUNDS)
 for name, choose in {"Suggested rows": suggested, "Random rows": at_random}.items():
-    draws = [
-        [np.mean((model.transduction_ == y)[known < 0]) for model, known in rounds(choose, seed)]
-        for seed in range(5)
-    ]
-    ax.plot(counts, np.mean(draws, axis=0), marker="o", label=name)
+    draws = [list(accuracies(choose, seed)) for seed in range(5)]
+    ax.plot(10 + BATCH * np.arange(ROUNDS), np.mean(draws, axis=0), marker="o", label=name)
 ax.set(xlabel="Labels", ylabel="Accuracy on the other rows")
 ax.legend()
 plt.show()
 
 # %%
-# The first batch
-# ---------------
-# Under each suggested digit stand the model's guess and, in brackets, the truth.
-model, _ = next(rounds(suggested, seed=0))
-_, axes = plt.subplots(1, BATCH, figsize=(9, 1.4), layout="constrained")
-for ax, row in zip(axes, model.suggest_rows(BATCH)):
+# Find the wrong labels
+# ---------------------
+# Now 200 rows have a label, and ten of those are wrong. ``held_out_score_`` is the share of the
+# labels that the others confirm.
+rng, known = np.random.default_rng(0), np.full(len(y), -1)
+labelled = rng.choice(len(y), 200, replace=False)
+known[labelled] = y[labelled]
+known[labelled[:10]] = (y[labelled[:10]] + rng.integers(1, 10, 10)) % 10
+
+model = LaplacianLabelPropagation(random_state=0).fit(graph, known)
+suspects = model.find_label_issues()
+print(f"The held-out score is {model.held_out_score_:.2f}.")
+print(f"Of {len(suspects)} suspects, {np.sum(known[suspects] != y[suspects])} are wrong.")
+
+# %%
+# Under each suspect stand its given label, and the one that the other labels speak for.
+_, axes = plt.subplots(1, len(suspects), figsize=(9, 1.3), layout="constrained")
+for ax, row in zip(axes, suspects):
+    guess = model.classes_[model.held_out_distributions_[row].argmax()]
     ax.imshow(X[row].reshape(8, 8), cmap="gray_r")
-    ax.set(xticks=[], yticks=[], xlabel=f"{model.transduction_[row]} ({y[row]})")
+    ax.set(xticks=[], yticks=[], xlabel=f"{known[row]} → {guess}")
 plt.show()
