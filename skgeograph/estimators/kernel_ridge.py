@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils import check_array, check_consistent_length
 from sklearn.utils.validation import check_is_fitted
 
@@ -26,7 +27,7 @@ from ..utils.typing import Array, Points
 from ..utils.validation import check_number, check_option
 from ._base import Estimator
 from ._kernel_parameters import check_flag, has_feature_lengths, refuse_dask, warn_of_unused
-from ._lazy import by_blocks
+from ._lazy import by_blocks, predicted_with
 from ._validation import check_X, own_copy
 
 _KERNEL_NAMES = ("auto", "rbf", "poly", "linear", "cosine")
@@ -210,6 +211,26 @@ class KernelRidgeApprox(MultiOutputMixin, RegressorMixin, Estimator):
         if check_flag("return_std", return_std):
             return self._means(X), self._deviations(X)
         return self._means(X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The coefficient of determination of the predictions.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_queries, n_features)
+            The rows.
+        y : array-like of shape (n_queries,) or (n_queries, n_targets)
+            Their true targets.
+        sample_weight : array-like of shape (n_queries,), default=None
+            How much each row counts.
+
+        Returns
+        -------
+        float
+            R squared.
+        """
+        predicted, y, sample_weight = predicted_with(self, X, y, sample_weight)
+        return float(r2_score(y, predicted, sample_weight=sample_weight))
 
     @by_blocks(lambda self: (np.float64, *self._output_shape))
     def _means(self, X: Any) -> Array:

@@ -5,12 +5,14 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import BEYOND_DENSE, blobs, distance_up_to_sign, first_labels
+from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import kneighbors_graph
 
 from skgeograph import (
     KernelGraphTransformer,
     LaplacianLabelPropagation,
     LaplacianRegressor,
+    SparsifiedSpectralClustering,
     SparsifiedSpectralEmbedding,
 )
 
@@ -136,3 +138,11 @@ def test_far_pairs_leave_labels_and_values_alone(params):
 def test_many_small_groups_are_the_structure_and_no_outliers():
     X = np.vstack([strip(900), far_groups(40, 8, 20.0)])
     assert not embed(gamma=20.0).fit(X).outliers_.any()
+
+
+@pytest.mark.parametrize("far", [18.0, 25.0])
+def test_a_row_with_only_vanishing_edges_takes_no_cluster_under_a_named_kernel(far):
+    X, y = blobs(300, radius=8.0)
+    model = SparsifiedSpectralClustering(3, gamma=1.0, random_state=0)
+    labels = model.fit_predict(np.vstack([X, [far + 3, 3]]))
+    assert adjusted_rand_score(y, labels[:-1]) == 1 and model.outliers_[-1]

@@ -62,6 +62,13 @@ def partition(
     for attempt in range(_ATTEMPTS):
         coarse = graph.coarse_graph if core.all() else graph.coarse_graph.subgraph(core)
         components = _resolved_components(coarse)
+        # An edge that only its lighter end can see does not make that end a cluster.
+        light = np.bincount(components, coarse.masses)[components] < min_mass
+        are_few = 2 * coarse.masses[light].sum() < coarse.masses.sum() and (~light).sum() >= count
+        if components.max() >= count and light.any() and are_few:
+            core[core] = ~light
+            coarse = graph.coarse_graph.subgraph(core)
+            components = _resolved_components(coarse)
         if components.max() >= count:
             return Partition(graph.prolong(_scatter(components, core, -1)))
         # Where there are strays there are more, so each attempt looks further up the spectrum.
