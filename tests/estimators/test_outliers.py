@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import BEYOND_DENSE, blobs, distance_up_to_sign, first_labels
+from sklearn.datasets import make_moons
 from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import kneighbors_graph
 
@@ -146,3 +147,10 @@ def test_a_row_with_only_vanishing_edges_takes_no_cluster_under_a_named_kernel(f
     model = SparsifiedSpectralClustering(3, gamma=1.0, random_state=0)
     labels = model.fit_predict(np.vstack([X, [far + 3, 3]]))
     assert adjusted_rand_score(y, labels[:-1]) == 1 and model.outliers_[-1]
+
+
+def test_a_stray_group_takes_no_cluster_from_curved_ones():
+    X, y = make_moons(6000, noise=0.12, random_state=0)
+    stray = np.random.default_rng(0).normal(4, 0.02, (12, 2))
+    labels = SparsifiedSpectralClustering(2, random_state=0).fit_predict(np.vstack([X, stray]))
+    assert adjusted_rand_score(y, labels[:6000]) > 0.95

@@ -114,6 +114,8 @@ def _with_count(core: Core, count: int) -> Clusters:
             if core.request.positions is None
             else core.splits.possible_counts()[-1]
         )
+        if core.request.few_dimensions and needed < count:  # The tree misses curved clusters.
+            needed = max(needed, _count(core))
         plain = plain[: max(count - needed, 0)]
     return _with_strays(core, _cut(core, count - len(plain)), plain)
 
