@@ -9,13 +9,6 @@ from ..kernels import Matern
 from ..utils.caller import warn_caller
 
 
-def check_flag(name: str, value: Any) -> bool:
-    """`value`, if it is a bool."""
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name}={value!r} must be True or False.")
-    return bool(value)
-
-
 def has_feature_lengths(kernel: Any) -> bool:
     """Whether the kernel tells the columns of X apart."""
     return isinstance(kernel, Matern) and np.size(kernel.length_scale) > 1

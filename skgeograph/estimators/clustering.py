@@ -28,7 +28,7 @@ from ..kernels import Kernel, LocallyScaled
 from ..utils.caller import warn_caller
 from ..utils.parallel import single_threaded_blas, slices
 from ..utils.typing import Array, Points, Sparse
-from ..utils.validation import check_count, check_number, check_option
+from ..utils.validation import check_count, check_flag, check_number, check_option
 from ._docs import with_shared_docs
 from ._graph_base import NODES_PER_EIGENVECTOR, RESIDUAL_PER_EPS, SparsifyingEstimator
 from ._lazy import by_blocks, take_rows, unsaved
@@ -190,7 +190,8 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
     def _fit(self, X: Any, sample_weight: Any, min_count: int = 1) -> None:
         with self._fitting() as run:
             count, refine, eps = self._read_count(), self._read_refine(), self._read_eps(run)
-            resolution, self._marks_noise = self._read_resolution(count), self._read_mark_noise()
+            resolution = self._read_resolution(count)
+            self._marks_noise = check_flag("mark_noise", self.mark_noise)
             nodes, kernel, _ = self._read_nodes(X, None, sample_weight, run, min_rows=2)
             # In many features, merging points loses the edges between them. The refined
             # clustering then builds the graph of all, and contracts that.
@@ -422,11 +423,6 @@ class SparsifiedSpectralClustering(ClusterMixin, SparsifyingEstimator):
                 "to n_clusters='auto'. Leave resolution=1."
             )
         return resolution
-
-    def _read_mark_noise(self) -> bool:
-        if not isinstance(self.mark_noise, bool | np.bool_):
-            raise ValueError(f"mark_noise={self.mark_noise!r} must be True or False.")
-        return bool(self.mark_noise)
 
     def _read_refine(self) -> bool:
         if isinstance(self.refine, bool | np.bool_):

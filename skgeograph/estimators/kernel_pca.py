@@ -31,10 +31,10 @@ from ..utils.pairwise import squared_norms
 from ..utils.parallel import single_threaded_blas, slices
 from ..utils.stages import stage
 from ..utils.typing import Array, Points
-from ..utils.validation import check_count, check_number
+from ..utils.validation import check_count, check_flag, check_number
 from . import _principal
 from ._base import Estimator
-from ._kernel_parameters import check_flag, has_feature_lengths, warn_of_unused
+from ._kernel_parameters import has_feature_lengths, warn_of_unused
 from ._lazy import by_blocks, transformed, wants_table
 from ._validation import check_X, own_copy
 

@@ -24,9 +24,9 @@ from ..kernels._foreign import refuse_foreign
 from ..utils.columns import fold_columns, used_columns
 from ..utils.stages import stage
 from ..utils.typing import Array, Points
-from ..utils.validation import check_number, check_option
+from ..utils.validation import check_flag, check_number, check_option
 from ._base import Estimator
-from ._kernel_parameters import check_flag, has_feature_lengths, refuse_dask, warn_of_unused
+from ._kernel_parameters import has_feature_lengths, refuse_dask, warn_of_unused
 from ._lazy import by_blocks, predicted_with
 from ._validation import check_X, own_copy
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from ..engine.neighbors import NeighborLists
+from ..engine.neighbors import NeighborLists, other_rows
 from ..utils.stages import stage
 from ..utils.typing import Array, Points
 from ..utils.validation import compact_csr
@@ -58,11 +58,10 @@ def _updated(lists: NeighborLists, nodes: Nodes, run: Run) -> NeighborLists:
     space = replace(nodes.space, approximate_queries=approximate)
     old, new = nodes.points[:n], nodes.points[n:]
 
-    new_z, found = space.index(nodes.points, run.n_threads).query(new, k + 1)
-    spare = found == np.arange(n, n + m)[:, None]
-    spare[~spare.any(axis=1), -1] = True
-    z = np.vstack([lists.squared_distances, new_z[~spare].reshape(m, k)])
-    indices = np.vstack([lists.indices, found[~spare].reshape(m, k)])
+    found = space.index(nodes.points, run.n_threads).query(new, k + 1)
+    new_z, new_indices = other_rows(np.arange(n, n + m), *found)
+    z = np.vstack([lists.squared_distances, new_z])
+    indices = np.vstack([lists.indices, new_indices])
 
     # A list changes only if the nearest new node is nearer than its last entry.
     among_new = space.index(new, run.n_threads)

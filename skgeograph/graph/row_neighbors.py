@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..engine.neighbors import require_stored
+from ..engine.neighbors import other_rows, require_stored
 from ..utils.pairwise import squared_norms
 from ..utils.typing import Array, Points
 from .dataset import Dataset
@@ -41,9 +41,8 @@ def neighbors_of_rows(data: Dataset, k: int, run: Run) -> tuple[Array, Array]:
     z, rows = z[own], rows[own]
     if (own < 0).any():
         z[own < 0], rows[own < 0] = _nearest_rows(nodes, data.rows.X[own < 0], k + 1, run)
-    spare = rows == np.arange(len(rows))[:, None]
-    spare[~spare.any(axis=1), -1] = True
-    return _as_distances(data, z[~spare].reshape(-1, k)), rows[~spare].reshape(-1, k)
+    z, rows = other_rows(np.arange(len(rows)), z, rows)
+    return _as_distances(data, z), rows
 
 
 def _nearest_rows(nodes: Nodes, X: Points, k: int, run: Run) -> tuple[Array, Array]:

@@ -35,6 +35,13 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     raise ValueError(f"{name}={value!r} must be an integer of at least {least}.")
 
 
+def check_flag(name: str, value: Any) -> bool:
+    """`value`, if it is a bool."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name}={value!r} must be True or False.")
+    return bool(value)
+
+
 def check_option(name: str, value: Any, options: Collection[str]) -> str:
     """`value`, if it is one of `options`."""
     if isinstance(value, str) and value in options:

@@ -11,7 +11,7 @@ from ._distances import SET_METRICS
 from ._functions import for_read_only_rows
 from ._ivf_search import TREE_DIMENSIONS
 from ._precomputed import PrecomputedIndex, precomputed_neighbors, require_stored, stored_neighbors
-from ._search import Index, NeighborLists, SearchReport
+from ._search import Index, NeighborLists, SearchReport, other_rows
 from ._settings import SearchSettings
 from ._sphere import on_sphere
 
@@ -27,6 +27,7 @@ __all__ = [
     "for_read_only_rows",
     "nearest_neighbors",
     "on_sphere",
+    "other_rows",
     "precomputed_neighbors",
     "require_stored",
     "stored_neighbors",

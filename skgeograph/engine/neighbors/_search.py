@@ -130,7 +130,7 @@ class Search(ABC):
 
         def ask(search: Search, positions: Array, count: int) -> Neighbors:
             own = positions if rows is None else rows[positions]
-            return _other_rows(own, *search.nearest_to_rows(own, count + 1))
+            return other_rows(own, *search.nearest_to_rows(own, count + 1))
 
         order = self.order if rows is None else np.arange(len(rows))
         return self._run(ask, order, k, self.X.shape[0] - 1, n_threads, progress)
@@ -185,7 +185,7 @@ class Search(ABC):
         return z, indices
 
 
-def _other_rows(rows: Array, z: Array, indices: Array) -> Neighbors:
+def other_rows(rows: Array, z: Array, indices: Array) -> Neighbors:
     """Drop each of `rows` from its own sorted list, or the last entry if it is not listed."""
     own = indices == rows[:, None]
     if own[:, 0].all():
